@@ -1,0 +1,21 @@
+"""The errors that qjax raises on purpose. The command line prints them without a traceback."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A call, a file or a value that qjax cannot accept. The message names the cause."""
+
+
+class ModelError(InputError):
+    """A mistake in the definition of a model."""
+
+
+def unknown_name(what: str, name: str, known: Iterable[str]) -> InputError:
+    """The error for a name that does not exist, with the nearest one that does."""
+    choices = list(known)
+    same_letters = [choice for choice in choices if choice.lower() == name.lower()]
+    nearest = same_letters or difflib.get_close_matches(name, choices, n=1, cutoff=0.5)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    return InputError(f"Unknown {what} {name!r}.{hint} Choose from: {', '.join(choices)}.")
