@@ -1,0 +1,166 @@
+"""One code path for two kinds of array: NumPy for known values, which compiles nothing, and JAX for traced ones."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qjax.errors import InputError
+
+Array = Any
+
+
+def is_traced(*values: Any) -> bool:
+    return any(isinstance(value, jax.core.Tracer) for value in values)
+
+
+def namespace(*values: Any) -> Any:
+    return jnp if is_traced(*values) else np
+
+
+def as_array(value: Any, name: str, ndim: int = 0) -> Array:
+    """Float64 with at least `ndim` axes, from numbers, arrays or nested lists of them."""
+    try:
+        if isinstance(value, list | tuple) and is_traced(*jax.tree_util.tree_leaves(value)):
+            array = jnp.asarray(value, dtype=float)
+        elif is_traced(value):
+            array = value.astype(float)
+        else:
+            array = np.asarray(value)
+            if array.dtype.kind not in "iuf":
+                array = np.vectorize(_real_number, otypes=[float])(array)
+            array = array.astype(np.float64)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{name} must hold real numbers, in rows of equal length; got {value!r:.80}.") from None
+    return array.reshape((1,) * (ndim - array.ndim) + array.shape)
+
+
+def _real_number(entry: Any) -> float:
+    if isinstance(entry, str | bytes | bool | complex):
+        raise TypeError
+    return float(entry)
+
+
+def common_batch(what: str, *shapes: tuple[int, ...]) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise InputError(f"The batch axes of {what} do not broadcast: {', '.join(map(str, shapes))}.") from None
+
+
+def snap(value: Array, where: Array, target: Array = 0.0) -> Array:
+    """Replace rounding dust by the exact value, and keep the derivative."""
+    if not is_traced(value, where, target):
+        return np.where(where, target, value)
+    return value - jax.lax.stop_gradient(jnp.where(where, value - target, 0.0))
+
+
+def off_diagonal(matrix: Array) -> Array:
+    return namespace(matrix).where(np.eye(matrix.shape[-1], dtype=bool), 0.0, matrix)
+
+
+def diagonal(matrix: Array) -> Array:
+    return matrix.diagonal(axis1=-2, axis2=-1)
+
+
+def diagonal_matrix(vector: Array) -> Array:
+    return namespace(vector).where(np.eye(vector.shape[-1], dtype=bool), vector[..., None], 0.0)
+
+
+def with_diagonal(moves: Array, exits: Array) -> Array:
+    """The matrix that has the off-diagonal entries of `moves` and the row sums `-exits`."""
+    moves = off_diagonal(moves)
+    return moves - diagonal_matrix(moves.sum(-1) + exits)
+
+
+def times_vector(matrix: Array, vector: Array) -> Array:
+    return namespace(matrix, vector).einsum("...ij,...j->...i", matrix, vector)
+
+
+def vector_times(vector: Array, matrix: Array) -> Array:
+    return namespace(matrix, vector).einsum("...i,...ij->...j", vector, matrix)
+
+
+def dot(left: Array, right: Array) -> Array:
+    return namespace(left, right).einsum("...i,...i->...", left, right)
+
+
+class Process:
+    """An immutable pytree of arrays that share their leading batch axes."""
+
+    _fields: ClassVar[dict[str, int]]  # name -> number of its own trailing axes
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+
+    def _flatten(self) -> tuple[list[Any], None]:
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in self._fields], None
+
+    @classmethod
+    def _unflatten(cls, _: None, leaves: Any) -> Self:
+        process = object.__new__(cls)
+        vars(process).update(zip(cls._fields, leaves, strict=True))
+        return process
+
+    @classmethod
+    def _unchecked(cls, *arrays: Array) -> Self:
+        process = object.__new__(cls)
+        process._hold(*arrays)
+        return process
+
+    def _hold(self, *arrays: Array) -> None:
+        splits = [array.ndim - ndim for array, ndim in zip(arrays, self._fields.values(), strict=True)]
+        batch = np.broadcast_shapes(*(array.shape[:split] for array, split in zip(arrays, splits, strict=True)))
+        for name, array, split in zip(self._fields, arrays, splits, strict=True):
+            # NumPy's result is read-only, which keeps the remembered values true.
+            vars(self)[name] = namespace(array).broadcast_to(array, batch + array.shape[split:])
+
+    def _arrays(self) -> list[Array]:
+        leaves = [getattr(self, name) for name in self._fields]
+        return [leaf if is_traced(leaf) else np.asarray(leaf) for leaf in leaves]
+
+    def _remember(self, key: str, compute: Callable[[], Array]) -> Array:
+        if key not in vars(self):
+            value = compute()
+            if is_traced(value):
+                return value
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+            vars(self)[key] = value
+        return vars(self)[key]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A {type(self).__name__} cannot be changed; make a new one.")
+
+    @property
+    def order(self) -> int:
+        """The number of phases."""
+        return self._arrays()[-1].shape[-1]
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self._arrays()[-1].shape[:-2]
+
+    def moment(self, k: int) -> Array:
+        raise NotImplementedError
+
+    @property
+    def mean(self) -> Array:
+        return self._remember("_mean", lambda: self.moment(1))
+
+    @property
+    def variance(self) -> Array:
+        return self.moment(2) - self.mean**2
+
+    @property
+    def scv(self) -> Array:
+        """The squared coefficient of variation: the variance over the squared mean."""
+        return self.variance / self.mean**2
+
+    def __repr__(self) -> str:
+        def show(leaf: Any) -> str:
+            return repr(leaf.tolist() if isinstance(leaf, np.ndarray) and leaf.size <= 100 else leaf)
+
+        return f"{type(self).__name__}({', '.join(f'{name}={show(getattr(self, name))}' for name in self._fields)})"
