@@ -22,6 +22,7 @@ def namespace(*values: Any) -> Any:
 
 def as_array(value: Any, name: str, ndim: int = 0) -> Array:
     """Float64 with at least `ndim` axes, from numbers, arrays or nested lists of them."""
+    array: Array
     try:
         if isinstance(value, list | tuple) and is_traced(*jax.tree_util.tree_leaves(value)):
             array = jnp.asarray(value, dtype=float)
