@@ -1,0 +1,21 @@
+"""Batched linear algebra for Markov chains: one interface, a portable JAX kernel, and its native CPU twin.
+
+Every operation takes any leading batch axes and real or complex numbers, and composes with JAX's transformations.
+"""
+
+from qjax.kernels.dispatch import jit_by_kernel, selected_kernel
+from qjax.kernels.operations import matmul, product, reduce, solve, stationary, stein
+from qjax.kernels.patterns import ChainPattern, Terms
+
+__all__ = [
+    "ChainPattern",
+    "Terms",
+    "jit_by_kernel",
+    "matmul",
+    "product",
+    "reduce",
+    "selected_kernel",
+    "solve",
+    "stationary",
+    "stein",
+]

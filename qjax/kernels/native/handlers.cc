@@ -1,0 +1,169 @@
+// The entry points that XLA calls. Operands and results are as in kernels/operations.py, one point a row.
+
+#include <string_view>
+
+#include "reduction.h"
+#include "sparse.h"
+#include "threads.h"
+#include "xla/ffi/api/ffi.h"
+
+namespace qjax {
+namespace {
+
+namespace ffi = xla::ffi;
+
+struct Array {
+  void* data;
+  int64_t points, width;  // width: the entries of one point
+
+  explicit Array(const ffi::AnyBuffer& buffer) : data(buffer.untyped_data()), points(buffer.dimensions()[0]), width(1) {
+    for (size_t axis = 1; axis < buffer.dimensions().size(); ++axis) width *= buffer.dimensions()[axis];
+  }
+  const int32_t* indices(int row) const { return static_cast<const int32_t*>(data) + row * width; }
+};
+
+using Arrays = std::vector<Array>;
+
+int side(const Array& square) {
+  int order = 0;
+  while (int64_t{order} * order < square.width) ++order;
+  return order;
+}
+
+template <class T>
+bool product(const Arrays& in, const Array& out) {
+  const int32_t *left = in[2].indices(0), *right = in[2].indices(1), *to = in[2].indices(2);
+  const double* weight = static_cast<const double*>(in[3].data);
+  const int64_t terms = in[2].width;
+  return for_each_tile(out.points, terms + 4 * (in[0].width + in[1].width + out.width), [&] {
+    return [&, a = scratch<T>(in[0].width), b = scratch<T>(in[1].width), c = scratch<T>(out.width)](Tile tile) {
+      tile.load(in[0].data, in[0].width, a.get());
+      tile.load(in[1].data, in[1].width, b.get());
+      int64_t term = 0;
+      for (int64_t k = 0; k < out.width; ++k) {
+        T sum{};
+        for (; term < terms && to[term] == k; ++term) sum += a[left[term]] * weight[term] * b[right[term]];
+        c[k] = sum;
+      }
+      tile.store(c.get(), out.width, out.data);
+    };
+  });
+}
+
+template <class T>
+bool matmul(const Arrays& in, const Array& out, int inner) {
+  const int rows = in[0].width / inner, columns = in[1].width / inner;
+  return for_each_tile(out.points, out.width * (inner + 12), [&] {
+    return [&, a = scratch<T>(in[0].width), b = scratch<T>(in[1].width), c = scratch<T>(out.width)](Tile tile) {
+      tile.load(in[0].data, in[0].width, a.get());
+      tile.load(in[1].data, in[1].width, b.get());
+      multiply<false>(Matrix<T>{c.get(), columns}, {a.get(), inner}, Matrix<T>{b.get(), columns}, rows, inner, columns);
+      tile.store(c.get(), out.width, out.data);
+    };
+  });
+}
+
+template <class T>
+bool stein(const Arrays& in, const Array& out) {
+  const int m = side(in[0]), n = side(in[1]);
+  return for_each_tile(out.points, 10 * (in[0].width + in[1].width) * (m + n), [&] {
+    return [&, a = scratch<T>(m * m), b = scratch<T>(n * n), x = scratch<T>(m * n),
+            equation = Stein<T>(m, n)](Tile tile) mutable {
+      tile.load(in[0].data, m * m, a.get());
+      tile.load(in[1].data, n * n, b.get());
+      tile.load(in[2].data, m * n, x.get());
+      equation.solve(a.get(), b.get(), x.get());
+      tile.store(x.get(), m * n, out.data);
+    };
+  });
+}
+
+// In: down, local, up and, unless standalone, exit. Out: status, G, R and, unless standalone, N.
+template <class T>
+bool reduce(const Arrays& in, const Arrays& out) {
+  const int n = side(in[0]);
+  const bool standalone = in.size() == 3;
+  return for_each_tile(out[0].points, 30 * int64_t{n + 2} * n * n, [&] {
+    return [&, blocks = Reduction<T>(n, standalone)](Tile tile) mutable {
+      tile.load(in[0].data, n * n, blocks.down.get());
+      tile.load(in[1].data, n * n, blocks.local.get());
+      tile.load(in[2].data, n * n, blocks.up.get());
+      standalone ? void(std::fill_n(blocks.exit.get(), n, T{})) : tile.load(in[3].data, n, blocks.exit.get());
+      blocks.run();
+      int32_t* status = static_cast<int32_t*>(out[0].data) + tile.first * out[0].width;
+      for (int lane = 0; lane < tile.points; ++lane)
+        for (int i = 0; i < out[0].width; ++i) *status++ = static_cast<int32_t>(blocks.status[i][lane]);
+      tile.store(blocks.down.get(), n * n, out[1].data);
+      tile.store(blocks.up.get(), n * n, out[2].data);
+      if (!standalone) tile.store(blocks.local.get(), n * n, out[3].data);
+    };
+  });
+}
+
+// In: rates, a right-hand side unless the stationary vector is wanted, and the pattern.
+template <class T>
+bool chain(std::string_view operation, const Arrays& in, const Array& out) {
+  const Array& entries = in.back();
+  const ChainPattern pattern{int(out.width), entries.width, entries.indices(0), entries.indices(1), entries.indices(2)};
+  const Fill fill(pattern);
+  const int64_t filled = fill.lower.size() + fill.upper.size();
+  return for_each_tile(out.points, 8 * filled + 4 * in[0].width + 30 * out.width, [&] {
+    return [&, rates = scratch<T>(in[0].width), x = scratch<T>(out.width),
+            chain = Chain<T>(pattern, fill)](Tile tile) mutable {
+      tile.load(in[0].data, in[0].width, rates.get());
+      chain.factor(rates.get());
+      if (operation != "stationary") {
+        tile.load(in[1].data, out.width, x.get());
+        operation == "solve_row" ? chain.solve_row(x.get()) : chain.solve_column(x.get());
+      } else if constexpr (std::is_same_v<T, Real>) {
+        chain.stationary(x.get());
+      }
+      tile.store(x.get(), out.width, out.data);
+    };
+  });
+}
+
+template <class T>
+bool run(std::string_view operation, const Arrays& in, const Arrays& out, int last_axis) {
+  if (operation == "product") return product<T>(in, out[0]);
+  if (operation == "matmul") return matmul<T>(in, out[0], last_axis);
+  if (operation == "stein") return stein<T>(in, out[0]);
+  if (operation == "reduce") return reduce<T>(in, out);
+  return chain<T>(operation, in, out[0]);
+}
+
+ffi::Error dispatch(ffi::RemainingArgs operands, ffi::RemainingRets results, std::string_view operation) try {
+  Arrays in, out;
+  for (size_t i = 0; i < operands.size(); ++i) in.emplace_back(*operands.get<ffi::AnyBuffer>(i));
+  for (size_t i = 0; i < results.size(); ++i) out.emplace_back(**results.get<ffi::AnyBuffer>(i));
+  const ffi::AnyBuffer first = *operands.get<ffi::AnyBuffer>(0);
+  const int last_axis = first.dimensions().back();
+  const bool complex = first.element_type() == ffi::DataType::C128;
+  if (complex ? run<Complex>(operation, in, out, last_axis) : run<Real>(operation, in, out, last_axis))
+    return ffi::Error::Success();
+  throw std::bad_alloc();
+} catch (const std::bad_alloc&) {
+  return ffi::Error(ffi::ErrorCode::kResourceExhausted, "qjax ran out of memory in its native kernel");
+}
+
+}  // namespace
+}  // namespace qjax
+
+#pragma GCC visibility push(default)
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(
+    qjax_kernel, qjax::dispatch,
+    xla::ffi::Ffi::Bind().RemainingArgs().RemainingRets().Attr<std::string_view>("operation"));
+
+// The widest variant that this CPU runs, in lanes. Ask only the baseline library, which runs anywhere.
+extern "C" int qjax_widest_lanes() {
+#ifdef __x86_64__
+  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) return 8;
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return 4;
+#endif
+  return 2;
+}
+
+extern "C" int qjax_threads() { return qjax::usable_cores(); }
+
+#pragma GCC visibility pop

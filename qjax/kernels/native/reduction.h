@@ -1,0 +1,196 @@
+// G and R on a tile; portable/reduction.py is the definition. Here `up` and `down` keep only the rows and columns
+// that are not zero throughout the tile, which the reduction never fills.
+#pragma once
+
+#include <limits>
+#include <vector>
+
+#include "dense.h"
+
+namespace qjax {
+
+enum Status { kOk, kUnstable, kInvalid, kNotConverged };
+
+template <class T>
+struct Packed {
+  std::vector<int> rows, columns;
+  std::vector<Mask> column_used;
+  int height = 0, width = 0;
+  std::unique_ptr<T[]> original, current;
+
+  explicit Packed(int n)
+      : rows(n), columns(n), column_used(n), original(scratch<T>(n * n)), current(scratch<T>(n * n)) {}
+
+  void pack(Matrix<T> full, int n) {
+    height = width = 0;
+    std::fill_n(column_used.data(), n, Mask{});
+    for (int i = 0; i < n; ++i) {
+      Mask row_used{};
+      for (int j = 0; j < n; ++j) {
+        const Mask used = magnitude(full[i][j]) > 0;
+        row_used |= used, column_used[j] |= used;
+      }
+      if (any(row_used)) rows[height++] = i;
+    }
+    for (int j = 0; j < n; ++j)
+      if (any(column_used[j])) columns[width++] = j;
+    for (int i = 0; i < height; ++i)
+      for (int j = 0; j < width; ++j) original[i * width + j] = current[i * width + j] = full[rows[i]][columns[j]];
+  }
+};
+
+template <class T>
+class Reduction {
+ public:
+  // The caller fills down, local, up and exit. run() leaves G in down, R in up and N in local.
+  Reduction(int order, bool standalone)
+      : n(order), down(scratch<T>(n * n)), local(scratch<T>(n * n)), up(scratch<T>(n * n)), exit(scratch<T>(n)),
+        status(scratch<Real>(n)), standalone_(standalone), up_(n), down_(n), work_(scratch<T>(n * (3 * n + 4))),
+        product_(scratch<T>(n * (2 * n + 1))), first_(scratch<T>(n * n)), first_exit_(scratch<T>(n)) {}
+
+  void run() {
+    std::fill_n(status.get(), n, Real{});
+    if constexpr (std::is_same_v<T, Real>) {
+      if (standalone_) set_aside_invalid_points();
+      find_unstable_phases();
+    }
+    up_.pack({up.get(), n}, n);
+    down_.pack({down.get(), n}, n);
+    if constexpr (std::is_same_v<T, Real>) set_aside_unstable_phases();
+    for (int i = 0; i < n; ++i) first_exit_[i] = exit[i] + total(&down[i * n], n);
+    std::copy_n(local.get(), n * n, first_.get());
+
+    Real climb = constant<Real>(1);
+    for (int step = 0; step < 64 && any(climb > 0x1p-53); ++step) climb *= double_the_step();
+    for (int i = 0; i < n; ++i) status[i] = climb <= 0x1p-53 ? status[i] : constant<Real>(kNotConverged);
+    finish();
+  }
+
+  const int n;
+  std::unique_ptr<T[]> down, local, up, exit;
+  std::unique_ptr<Real[]> status;
+
+ private:
+  static constexpr auto kAsItIs = [](T*, T pivot) { return pivot; };
+
+  void set_aside_invalid_points() {
+    Mask valid = ~Mask{};
+    for (int i = 0; i < n; ++i) {
+      const Real diagonal = local[i * n + i];
+      local[i * n + i] = Real{};
+      Real sum{};
+      for (int j = i * n; j < (i + 1) * n; ++j) {
+        valid &= (down[j] >= 0) & (local[j] >= 0) & (up[j] >= 0);
+        sum += down[j] + local[j] + up[j];
+      }
+      valid &= (magnitude(sum + diagonal) <= 1e-5 * sum) & (sum < std::numeric_limits<double>::infinity());
+    }
+    if (!any(~valid)) return;
+    for (int j = 0; j < n * n; ++j)
+      for (Real* block : {down.get(), local.get(), up.get()}) block[j] = valid ? block[j] : Real{};
+    for (int i = 0; i < n; ++i) status[i] = valid ? Real{} : constant<Real>(kInvalid);
+  }
+
+  void find_unstable_phases() {
+    const int leaves = n, escapes = n + 1, ups = n + 2, downs = n + 3;
+    const Matrix<Real> a{work_.get(), n + 4};
+    for (int i = 0; i < n; ++i) {
+      for (int j = 0; j < n; ++j) a[i][j] = down[i * n + j] + local[i * n + j] + up[i * n + j];
+      a[i][leaves] = exit[i], a[i][escapes] = Real{};
+      a[i][ups] = total(&up[i * n], n), a[i][downs] = total(&down[i * n], n);
+    }
+    const Real one = constant<Real>(1);
+    eliminate(a, 0, n, n + 1, n + 4, [=](Real* row, Real pivot) {
+      const Mask closed = pivot == 0;
+      row[escapes] = (closed & (row[ups] >= row[downs] * (1 - 0x1p-44))) ? one : row[escapes];
+      row[leaves] = closed ? one : row[leaves];
+      return closed ? one : pivot;
+    });
+    for (int i = 0; i < n; ++i) status[i] = larger(status[i], a[i][escapes] > 0 ? one : Real{});
+  }
+
+  // They are left at once, so they neither slow the tile nor touch the other phases, which cannot reach them.
+  void set_aside_unstable_phases() {
+    for (int i = 0; i < n; ++i) {
+      const Mask aside = status[i] > 0;
+      if (!any(aside)) continue;
+      exit[i] = aside ? constant<Real>(1) : exit[i];
+      for (int j = 0; j < n; ++j) local[i * n + j] = aside ? Real{} : local[i * n + j];
+      for (Packed<Real>* block : {&up_, &down_})
+        for (int row = 0; row < block->height; ++row)
+          for (int j = 0; block->rows[row] == i && j < block->width; ++j)
+            block->current[row * block->width + j] = aside ? Real{} : block->current[row * block->width + j];
+    }
+  }
+
+  // Censors every other level. Returns the largest chance that the next step, before doubling, is up.
+  Real double_the_step() {
+    const int ups = up_.width, downs = down_.width, moves = ups + downs + 1;
+    const Matrix<T> a{work_.get(), n + moves}, next = a.from(0, n), product{product_.get(), moves};
+    for (int i = 0, u = 0, d = 0; i < n; ++i) {
+      const bool goes_up = u < up_.height && up_.rows[u] == i, goes_down = d < down_.height && down_.rows[d] == i;
+      for (int j = 0; j < n; ++j) a[i][j] = local[i * n + j];
+      for (int j = 0; j < ups; ++j) next[i][j] = goes_up ? up_.current[u * ups + j] : T{};
+      for (int j = 0; j < downs; ++j) next[i][ups + j] = goes_down ? down_.current[d * downs + j] : T{};
+      next[i][moves - 1] = exit[i];
+      u += goes_up, d += goes_down;
+    }
+    eliminate(a, 0, n, n + moves, n + moves, kAsItIs);
+
+    multiply<false>(product, {up_.current.get(), ups}, Rows<T>{next, up_.columns.data()}, up_.height, ups, moves);
+    for (int u = 0; u < up_.height; ++u) {
+      const int i = up_.rows[u];
+      for (int j = 0; j < ups; ++j) up_.current[u * ups + j] = product[u][j];
+      for (int j = 0; j < downs; ++j) {
+        local[i * n + down_.columns[j]] += product[u][ups + j];
+        first_[i * n + down_.columns[j]] += product[u][ups + j];
+      }
+      exit[i] += product[u][moves - 1], first_exit_[i] += product[u][moves - 1];
+    }
+    multiply<false>(product, {down_.current.get(), downs}, Rows<T>{next, down_.columns.data()}, down_.height, downs,
+                    moves);
+    for (int d = 0; d < down_.height; ++d) {
+      const int i = down_.rows[d];
+      for (int j = 0; j < ups; ++j) local[i * n + up_.columns[j]] += product[d][j];
+      for (int j = 0; j < downs; ++j) down_.current[d * downs + j] = product[d][ups + j];
+      exit[i] += product[d][moves - 1];
+    }
+    return norm(next, n, ups);
+  }
+
+  void finish() {
+    const Matrix<T> a{work_.get(), 2 * n + 1}, visits{local.get(), n}, product{product_.get(), n};
+    for (int i = 0; i < n; ++i) {
+      for (int j = 0; j < n; ++j) a[i][j] = first_[i * n + j], a[i][n + 1 + j] = T{};
+      a[i][n] = first_exit_[i], a[i][n + 1 + i] = constant<T>(1);
+    }
+    eliminate(a, 0, n, n + 1, 2 * n + 1, kAsItIs);
+    for (int i = 0; i < n; ++i)
+      for (int j = 0; j < n; ++j) visits[i][j] = select(status[i] == 0, a[i][n + 1 + j], T{});
+
+    std::fill_n(up.get(), n * n, T{});
+    multiply<false>(product, {up_.original.get(), up_.width}, Rows<T>{visits, up_.columns.data()}, up_.height,
+                    up_.width, n);
+    for (int u = 0; u < up_.height; ++u) std::copy_n(product[u], n, &up[up_.rows[u] * n]);
+
+    std::fill_n(down.get(), n * n, T{});
+    for (int i = 0; i < n; ++i)
+      for (int d = 0; d < down_.height; ++d) a[i][d] = visits[i][down_.rows[d]];
+    multiply<false>(product, a, Matrix<T>{down_.original.get(), down_.width}, n, down_.height, down_.width);
+    for (int i = 0; i < n; ++i)
+      for (int j = 0; j < down_.width; ++j) down[i * n + down_.columns[j]] = product[i][j];
+
+    if (!standalone_) return;
+    for (int i = 1; i < n; ++i) status[0] = larger(status[0], status[i]);
+    if (!any(status[0] > 0)) return;
+    const T missing = constant<T>(std::numeric_limits<double>::quiet_NaN());
+    for (int j = 0; j < n * n; ++j)
+      for (T* result : {down.get(), up.get()}) result[j] = select(status[0] > 0, missing, result[j]);
+  }
+
+  bool standalone_;
+  Packed<T> up_, down_;
+  std::unique_ptr<T[]> work_, product_, first_, first_exit_;
+};
+
+}  // namespace qjax

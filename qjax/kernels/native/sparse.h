@@ -1,0 +1,128 @@
+// Subtraction-free elimination of a chain whose rates lie in a fixed sparse pattern, on a tile.
+// portable/chains.py is the definition; it works on dense blocks, and this on the entries that fill.
+#pragma once
+
+#include <vector>
+
+#include "dense.h"
+
+namespace qjax {
+
+constexpr double kLeak = 1e-220, kUnreached = 1e-180;  // see portable/dense.py
+
+// Entries (source, target, index of the rate), sorted by source. The target `size` is the way out.
+struct ChainPattern {
+  int size;
+  int64_t count;
+  const int32_t *source, *target, *rate;
+};
+
+// The columns of each row once the rows before it are eliminated.
+struct Fill {
+  std::vector<int> lower, upper;
+  std::vector<int64_t> lower_start{0}, upper_start{0};
+
+  explicit Fill(const ChainPattern& chain) {
+    std::vector<char> used(chain.size + 1);
+    int64_t entry = 0;
+    for (int i = 0; i < chain.size; ++i) {
+      int lowest = i, highest = i;
+      for (; entry < chain.count && chain.source[entry] == i; ++entry) {
+        const int j = chain.target[entry];
+        if (j < chain.size) used[j] = 1, lowest = std::min(lowest, j), highest = std::max(highest, j);
+      }
+      for (int k = lowest; k <= highest; ++k) {
+        if (!used[k]) continue;
+        used[k] = 0;
+        if (k > i) upper.push_back(k);
+        if (k >= i) continue;
+        lower.push_back(k);
+        for (int64_t p = upper_start[k]; p < upper_start[k + 1]; ++p) used[upper[p]] = 1;
+        if (upper_start[k] < upper_start[k + 1]) highest = std::max(highest, upper[upper_start[k + 1] - 1]);
+      }
+      lower_start.push_back(lower.size()), upper_start.push_back(upper.size());
+    }
+  }
+};
+
+template <class T>
+class Chain {
+ public:
+  Chain(const ChainPattern& pattern, const Fill& fill)
+      : pattern_(pattern), fill_(fill), n_(pattern.size), lower_(scratch<T>(fill.lower.size())),
+        upper_(scratch<T>(fill.upper.size())), stay_(scratch<T>(n_)), leave_(scratch<T>(n_)), row_(scratch<T>(n_ + 1)) {
+    std::fill_n(row_.get(), n_ + 1, T{});
+  }
+
+  void factor(const T* rates) {
+    T* __restrict row = row_.get();
+    const int* columns = fill_.upper.data();
+    int64_t entry = 0;
+    for (int i = 0; i < n_; ++i) {
+      for (; entry < pattern_.count && pattern_.source[entry] == i; ++entry)
+        row[pattern_.target[entry]] += rates[pattern_.rate[entry]];
+      T out = row[n_] + constant<T>(kLeak);
+      for (int64_t p = fill_.lower_start[i]; p < fill_.lower_start[i + 1]; ++p) {
+        const int k = fill_.lower[p];
+        const T rate = lower_[p] = row[k];
+        row[k] = T{};
+        out += rate * leave_[k];
+        for (int64_t q = fill_.upper_start[k], end = fill_.upper_start[k + 1]; q < end; ++q)
+          row[columns[q]] += rate * upper_[q];
+      }
+      const int64_t begin = fill_.upper_start[i], end = fill_.upper_start[i + 1];
+      T pivot = out;
+      for (int64_t q = begin; q < end; ++q) pivot += row[columns[q]];
+      const T stay = stay_[i] = reciprocal(pivot);
+      leave_[i] = out * stay;
+      for (int64_t q = begin; q < end; ++q) upper_[q] = row[columns[q]] * stay, row[columns[q]] = T{};
+      row[i] = row[n_] = T{};
+    }
+  }
+
+  // y = M^-1 y
+  void solve_column(T* y) const {
+    for (int i = 0; i < n_; ++i) {
+      T sum = y[i];
+      for (int64_t p = fill_.lower_start[i]; p < fill_.lower_start[i + 1]; ++p) sum += lower_[p] * y[fill_.lower[p]];
+      y[i] = sum * stay_[i];
+    }
+    for (int i = n_ - 1; i >= 0; --i) {
+      T sum = y[i];
+      for (int64_t q = fill_.upper_start[i]; q < fill_.upper_start[i + 1]; ++q) sum += upper_[q] * y[fill_.upper[q]];
+      y[i] = sum;
+    }
+  }
+
+  // x = x M^-1
+  void solve_row(T* x) const {
+    for (int i = 0; i < n_; ++i) {
+      const T value = x[i];
+      for (int64_t q = fill_.upper_start[i]; q < fill_.upper_start[i + 1]; ++q) x[fill_.upper[q]] += value * upper_[q];
+    }
+    substitute_back(x);
+  }
+
+  void stationary(T* x) const {
+    std::fill_n(x, n_ - 1, T{});
+    x[n_ - 1] = constant<T>(1);
+    substitute_back(x);
+    const T scale = 1 / total(x, n_);
+    for (int i = 0; i < n_; ++i) x[i] = x[i] * scale < kUnreached ? T{} : x[i] * scale;
+  }
+
+ private:
+  void substitute_back(T* x) const {
+    for (int i = n_ - 1; i >= 0; --i) {
+      const T value = x[i] = x[i] * stay_[i];
+      for (int64_t p = fill_.lower_start[i]; p < fill_.lower_start[i + 1]; ++p) x[fill_.lower[p]] += value * lower_[p];
+    }
+  }
+
+  const ChainPattern& pattern_;
+  const Fill& fill_;
+  int n_;
+  std::unique_ptr<T[]> lower_, upper_, stay_, leave_, row_;
+};
+
+}  // namespace qjax

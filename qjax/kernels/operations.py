@@ -1,0 +1,202 @@
+"""The kernel interface, with the derivative rules that both kernels share.
+
+Each rule differentiates the operation's equation, and is written in these same operations. So derivatives of any
+order, forward or reverse, run on whichever kernel ran the value, and no iteration is ever differentiated.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.interpreters import ad
+
+from qjax.kernels.dispatch import Operation
+from qjax.kernels.patterns import ChainPattern, Terms
+from qjax.kernels.portable import chains, dense, reduction
+from qjax.status import OK
+
+
+def product(a: Any, b: Any, terms: Terms) -> Array:
+    """A sparse bilinear map of two vectors."""
+    return _product(a, b, terms=terms)[0]
+
+
+def matmul(a: Any, b: Any) -> Array:
+    return _matmul(a, b)[0]
+
+
+def stein(a: Any, b: Any, c: Any) -> Array:
+    """The solution of X = C + A X B, where the spectral radii of A and B multiply to less than 1."""
+    return _stein(a, b, c)[0]
+
+
+def solve(rates: Any, rhs: Any, pattern: ChainPattern, *, row: bool) -> Array:
+    """The solution of x M = rhs if `row`, and of M x = rhs if not, for the M-matrix of `pattern`."""
+    return _solve(rates, rhs, pattern=pattern, row=row)[0]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def stationary(rates: Array, pattern: ChainPattern) -> Array:
+    """The long-run distribution of a chain that has no way out and starts in its last state."""
+    return _stationary(rates, pattern=pattern)[0]
+
+
+class Reduced(NamedTuple):
+    status: Array
+    G: Array
+    R: Array
+
+
+@jax.custom_jvp
+def reduce(down: Array, local: Array, up: Array, exit: Array | None) -> Reduced:
+    """G and R of the repeating blocks. `exit` is each phase's rate of leaving for good.
+
+    The diagonal of `local` is not used. The status is for each phase: one from which the level can drift away is
+    unstable, and its row of G and column of R are zero. With `exit=None` the blocks are a user's own: they are checked
+    to be a generator, the status is for each point, and a point with no answer is NaN throughout.
+    """
+    if exit is None:
+        return Reduced(*_reduce(down, local, up))
+    return Reduced(*_reduce(down, local, up, exit)[:3])
+
+
+_product = Operation(
+    (1, 1),
+    lambda a, b, terms: [((terms.size,), a.dtype)],
+    chains.product,
+    lambda terms: ("product", terms.indices, terms.weight),
+)
+_matmul = Operation((2, 2), lambda a, b: [((a.shape[-2], b.shape[-1]), a.dtype)], dense.matmul, lambda: ("matmul",))
+_stein = Operation((2, 2, 2), lambda a, b, c: [(c.shape[-2:], c.dtype)], dense.stein, lambda: ("stein",))
+_solve = Operation(
+    (1, 1),
+    lambda rates, rhs, pattern, row: [((pattern.size,), rhs.dtype)],
+    chains.solve,
+    lambda pattern, row: ("solve_row" if row else "solve_column", pattern.entries),
+)
+_stationary = Operation(
+    (1,),
+    lambda rates, pattern: [((pattern.size,), rates.dtype)],
+    chains.stationary,
+    lambda pattern: ("stationary", pattern.entries),
+)
+_reduce = Operation(
+    (2, 2, 2, 1),
+    lambda down, local, up, *exit: (
+        [(down.shape[-1:] if exit else (), jnp.int32)] + [(down.shape[-2:], down.dtype)] * (3 if exit else 2)
+    ),
+    reduction.reduce,
+    lambda: ("reduce",),
+)
+
+
+def _differentiate(operation: Operation, tangent: Callable[..., Array], transpose: Callable[..., list[Any]]) -> None:
+    """`tangent(result, operands, tangents)` sees None for a zero; `transpose(cotangent, *operands)` never sees one."""
+
+    def jvp(operands: Sequence[Any], tangents: Sequence[Any], kernel: str, **params: Any) -> tuple[Any, Any]:
+        (result,) = operation.primitive.bind(*operands, kernel=kernel, **params)
+        moving = [None if isinstance(t, ad.Zero) else t for t in tangents]
+        return [result], [tangent(result, operands, moving, **params)]
+
+    def transposed(cotangents: Sequence[Any], *operands: Any, kernel: str, **params: Any) -> list[Any]:
+        if isinstance(cotangents[0], ad.Zero):
+            return [None] * len(operands)
+        return transpose(cotangents[0], *operands, **params)
+
+    ad.primitive_jvps[operation.primitive] = jvp
+    ad.primitive_transposes[operation.primitive] = transposed
+
+
+def _sum(*terms: Any) -> Array:
+    return functools.reduce(jnp.add, [term for term in terms if term is not None])
+
+
+def _product_rule(multiply: Callable[..., Array]) -> Callable[..., Array]:
+    def tangent(result: Array, operands: Any, tangents: Any, **params: Any) -> Array:
+        (a, b), (da, db) = operands, tangents
+        return _sum(
+            None if da is None else multiply(da, b, **params), None if db is None else multiply(a, db, **params)
+        )
+
+    return tangent
+
+
+def _product_transpose(cotangent: Array, a: Any, b: Any, terms: Terms) -> list[Any]:
+    if ad.is_undefined_primal(a):
+        return [product(cotangent, b, terms.transposed(0, a.aval.shape[-1])), None]
+    return [None, product(cotangent, a, terms.transposed(1, b.aval.shape[-1]))]
+
+
+def _matmul_transpose(cotangent: Array, a: Any, b: Any) -> list[Any]:
+    return [matmul(cotangent, b.mT), None] if ad.is_undefined_primal(a) else [None, matmul(a.mT, cotangent)]
+
+
+def _stein_tangent(x: Array, operands: Any, tangents: Any) -> Array:
+    (a, b, _), (da, db, dc) = operands, tangents
+    through_a = None if da is None else matmul(da, matmul(x, b))
+    through_b = None if db is None else matmul(matmul(a, x), db)
+    return stein(a, b, _sum(dc, through_a, through_b))
+
+
+def _solve_tangent(x: Array, operands: Any, tangents: Any, pattern: ChainPattern, row: bool) -> Array:
+    d_rates, d_rhs = tangents
+    through_rates = None if d_rates is None else product(d_rates, x, pattern.minus_matrix(row))
+    return solve(operands[0], _sum(d_rhs, through_rates), pattern, row=row)
+
+
+_differentiate(_product, _product_rule(product), _product_transpose)
+_differentiate(_matmul, _product_rule(matmul), _matmul_transpose)
+_differentiate(_stein, _stein_tangent, lambda cotangent, a, b, c: [None, None, stein(a.mT, b.mT, cotangent)])
+_differentiate(
+    _solve,
+    _solve_tangent,
+    lambda cotangent, rates, rhs, pattern, row: [None, solve(rates, cotangent, pattern, row=not row)],
+)
+
+
+@stationary.defjvp
+def _stationary_jvp(pattern: ChainPattern, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (rates,), (d_rates,) = primals, tangents
+    x = stationary(rates, pattern)
+    # dx Q = -x dQ fixes dx up to a multiple of x. Holding the likeliest state still keeps that multiple small.
+    likeliest = jnp.argmax(x, axis=-1, keepdims=True)
+    held = jnp.concatenate([rates, jnp.where(jnp.arange(pattern.size) == likeliest, 1e60, 0.0)], axis=-1)
+    dx = solve(held, product(d_rates, x, pattern.minus_matrix(True)), pattern.with_exits(rates.shape[-1]), row=True)
+    return x, dx - x * dx.sum(-1, keepdims=True)
+
+
+@jax.custom_jvp
+def _reduce_with_visits(down: Array, local: Array, up: Array, exit: Array) -> Sequence[Array]:
+    """Also N, the mean time in each phase of a level before the level below is reached: G = N down, R = up N."""
+    return tuple(_reduce(down, local, up, exit))
+
+
+@_reduce_with_visits.defjvp
+def _reduce_with_visits_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    # With U = local + up G: N = (-U)^-1, and dG solves a Stein equation.
+    up = primals[2]
+    d_down, d_local, d_up, d_exit = tangents
+    status, g, r, visits = results = _reduce_with_visits(*primals)
+    d_outflow = (d_down + d_local + d_up).sum(-1) + d_exit
+    d_u_at_fixed_g = d_local - d_outflow[..., None] * jnp.eye(g.shape[-1]) + matmul(d_up, g)
+    d_g = stein(matmul(visits, up), g, matmul(visits, d_down + matmul(d_u_at_fixed_g, g)))
+    d_u_visits = matmul(d_u_at_fixed_g + matmul(up, d_g), visits)
+    d_r = matmul(d_up, visits) + matmul(r, d_u_visits)
+    return results, (jax.custom_derivatives.zero_from_primal(status), d_g, d_r, matmul(visits, d_u_visits))
+
+
+@reduce.defjvp
+def _reduce_jvp(primals: Any, tangents: Any) -> tuple[Reduced, Reduced]:
+    if primals[3] is not None:
+        results, moved = _reduce_with_visits_jvp(primals, tangents)
+        return Reduced(*results[:3]), Reduced(*moved[:3])
+    result = reduce(*primals)
+    # Points with no answer get zero blocks, so that their NaNs reach no derivative.
+    solved, no_exit = (result.status == OK)[..., None, None], jnp.zeros(result.G.shape[:-1])
+    _, moved = _reduce_with_visits_jvp(
+        *([*(jnp.where(solved, block, 0.0) for block in blocks[:3]), no_exit] for blocks in (primals, tangents))
+    )
+    return result, Reduced(jax.custom_derivatives.zero_from_primal(result.status), *moved[1:3])

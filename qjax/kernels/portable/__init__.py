@@ -1,0 +1,1 @@
+"""The kernel in plain JAX: the definition, and the path for GPUs. Operands have exactly one batch axis."""

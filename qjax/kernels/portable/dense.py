@@ -1,0 +1,71 @@
+"""Dense operations. None calls LAPACK, whose batched routines can deadlock XLA's thread pool on a CPU."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+# Every state of a chain is left at this rate too. No time that matters is long enough to notice, yet every pivot is
+# positive, and the mean times are finite and proportional to the long-run distribution, however many closed classes
+# there are. A probability below UNREACHED is what the leak leaves in a transient state, and stands for 0.
+LEAK, UNREACHED = 1e-220, 1e-180
+
+
+def matmul(a: Array, b: Array) -> Array:
+    if a.shape[-1] <= 6:  # XLA fuses this, and is slow at tiny dots
+        return sum((a[:, :, k, None] * b[:, None, k, :] for k in range(1, a.shape[-1])), a[:, :, :1] * b[:, :1, :])
+    return jnp.matmul(a, b, precision="highest")
+
+
+def matvec(a: Array, x: Array) -> Array:
+    return (a * x[:, None, :]).sum(-1)
+
+
+def vecmat(x: Array, a: Array) -> Array:
+    return (a * x[:, :, None]).sum(-2)
+
+
+def norm(a: Array) -> Array:
+    return jnp.abs(a).sum(-1).max(-1)
+
+
+def mean_times(rates: Array, exit: Array) -> Array:
+    """The inverse of the M-matrix with off-diagonal `-rates` and row sums `exit`: mean times spent in each state.
+
+    Each pivot is the sum of the rates that remain in its row, so nothing is subtracted (Grassmann, Taksar and Heyman).
+    """
+    order = rates.shape[-1]
+    if order <= 16:
+        return _gauss_jordan(rates, exit)
+    half = order // 2
+    across, back = rates[:, :half, half:], rates[:, half:, :half]
+    first = mean_times(rates[:, :half, :half], exit[:, :half] + across.sum(-1))
+    crossing, returning = matmul(first, across), matmul(back, first)
+    second = mean_times(
+        rates[:, half:, half:] + matmul(back, crossing), exit[:, half:] + matvec(returning, exit[:, :half])
+    )
+    lower_left = matmul(second, returning)
+    return jnp.block([[first + matmul(crossing, lower_left), matmul(crossing, second)], [lower_left, second]])
+
+
+def _gauss_jordan(rates: Array, exit: Array) -> Array:
+    order = rates.shape[-1]
+    rows, columns = jnp.arange(order)[:, None, None], jnp.arange(order + 1)[:, None]
+
+    def eliminate(k: Array, a: Array) -> Array:
+        row = jnp.where(columns == k, 1, a[k]) * (1 / jnp.where(columns > k, a[k], 0).sum(0))
+        return jnp.where(rows == k, row, jnp.where(columns == k, 0, a) + a[:, k, None] * row)
+
+    # The batch goes last here, so that the loops over it vectorise.
+    start = jnp.moveaxis(jnp.concatenate([rates, exit[..., None]], axis=-1), 0, -1)
+    return jnp.moveaxis(lax.fori_loop(0, order, eliminate, start)[:, :order], -1, 0)
+
+
+def stein(a: Array, b: Array, c: Array) -> Array:
+    """X = C + A X B by doubling: each step doubles the number of terms of the series."""
+
+    def double(state: Any) -> Any:
+        step, a, b, x, _ = state
+        return step + 1, matmul(a, a), matmul(b, b), x + matmul(matmul(a, x), b), jnp.any(norm(a) * norm(b) > 2.0**-27)
+
+    return lax.while_loop(lambda state: (state[0] < 64) & state[4], double, (0, a, b, c, True))[3]

@@ -1,0 +1,12 @@
+import pytest
+
+
+@pytest.fixture(params=["native", "portable"])
+def kernel(request, monkeypatch):
+    """Runs a test on each kernel."""
+    from qjax.kernels import native
+
+    if request.param == "native" and not native.runnable_variants():
+        pytest.skip("the native kernel was not built")
+    monkeypatch.setenv("QJAX_KERNEL", request.param)
+    return request.param
