@@ -54,9 +54,8 @@ class Expression:
                 stack.append(xp.asarray(values[step], dtype=float) if isinstance(step, str) else step)
         return stack[0]
 
-    def __str__(self) -> str:
-        """One spelling for all the texts that differ only in layout."""
-        return " ".join(f"{step[0]}/{step[1]}" if isinstance(step, tuple) else str(step) for step in self.program)
+    def compact(self) -> str:
+        return "".join(self.text.split())
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,86 @@
+"""The keys of a study that say what to store for each point."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qjax.errors import InputError
+from qjax.limits import MAX_STUDY_TIMES, MAX_THRESHOLD
+from qjax.studies.design import Table
+from qjax.studies.expressions import Expression
+from qjax.studies.grid import read_number_axis
+from qjax.studies.names import as_table, new_name, resolve_keys, resolve_name
+from qjax.studies.scope import LABEL, RESERVED, Scope
+from qjax.studies.text import as_list, as_whole, located
+from qjax.studies.values import CONSTANT
+
+TIME = "time"
+
+
+@dataclass(frozen=True)
+class TransientSpec:
+    times: np.ndarray
+    initial_in_system: int
+
+    @property
+    def axis(self) -> Table:
+        return Table({TIME: self.times}, is_axis=True)
+
+
+def read_transient(table: Any, scope: Scope) -> TransientSpec:
+    given = resolve_keys(table, ["times", "initial_in_system"])
+    if "times" not in given:
+        raise InputError("The times are missing. Give a list or a range, as in times = [0, 1, 10].")
+    if TIME in scope.places:
+        raise InputError(f"The results get a column {TIME!r}, so that name cannot be given in {scope.places[TIME]}.")
+    with located("times"):
+        axis, _ = read_number_axis(TIME, CONSTANT, given["times"])
+        if axis.size > MAX_STUDY_TIMES:
+            raise InputError(f"There are {axis.size:,} times; the limit is {MAX_STUDY_TIMES:,}.")
+        times = axis.take(np.arange(axis.size))[TIME]
+        if not (axis.is_axis and np.isfinite(times).all() and (times >= 0).all()):
+            raise InputError("The times must be finite, zero or more, and all different.")
+    with located("initial_in_system"):
+        return TransientSpec(times, as_whole(given.get("initial_in_system", 0), 0, MAX_THRESHOLD))
+
+
+def read_measures(value: Any, scope: Scope) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(map(scope.measure, as_list(value))))
+
+
+def read_columns(table: Any, scope: Scope, more_names: list[str]) -> dict[str, Expression]:
+    """Each may use those above it."""
+    columns: dict[str, Expression] = {}
+    taken = {*scope.parameters, *scope.places, *scope.measures, *scope.families, *RESERVED, LABEL, *more_names}
+    for key, text in as_table(table).items():
+        name = new_name(key)
+        if name in taken or name in columns:
+            raise InputError(f"The name {name!r} is already in use. Choose another.")
+        with located(name):
+            columns[name] = scope.result_expression(text, [*more_names, *columns])
+    return columns
+
+
+def read_derivative_names(value: Any, scope: Scope) -> tuple[str, ...]:
+    names = tuple(
+        dict.fromkeys(resolve_name("parameter", name, [*scope.parameters, *scope.places]) for name in as_list(value))
+    )
+    for name in names:
+        if scope.kind(name) not in ("real", CONSTANT):
+            raise InputError(f"{name} is not continuous, so it has no derivative. Compare its values with [sweep].")
+        if name in scope.parameters:
+            scope.used.add(name)
+    return names
+
+
+def derivative_columns(results: list[str], by: Mapping[str, tuple[str, ...]]) -> dict[str, tuple[str, str, str]]:
+    """Column name -> its kind (sensitivities or elasticities), the result, and the input."""
+    patterns = {"sensitivities": "d_{}_d_{}", "elasticities": "elasticity_{}_{}"}
+    return {
+        patterns[kind].format(result, name): (kind, result, name)
+        for kind, names in by.items()
+        for result in results
+        for name in names
+    }

@@ -1,0 +1,120 @@
+"""The names of one study: the model's parameters and measures, and the constants that the user makes up."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from qjax.analysis import check_measures, list_measures
+from qjax.errors import InputError, unknown_name
+from qjax.language import Model
+from qjax.studies.expressions import Constraint, Expression, parse_constraint, parse_expression
+from qjax.studies.names import find_name, new_name, resolve_name
+from qjax.studies.values import CONSTANT, NUMERIC_KINDS, Option, read_option
+
+RESERVED = ("point", "status")
+LABEL = "label"
+CONSTANTS = "[constants]"
+
+
+class Scope:
+    """Every name is declared first. Then expressions are parsed, and the scope notes which names they use."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.parameters = model.parameters
+        infos = list_measures(model)
+        self.measures = [info.name for info in infos if info.argument is None]
+        self.families = [info.name for info in infos if info.argument is not None]
+        self.default_measures = [info.name for info in infos if info.default and info.argument is None]
+        self.places: dict[str, str] = {}
+        self.listed_constants: list[str] = []
+        self.used: set[str] = set()
+
+    def kind(self, name: str) -> str:
+        return self.parameters[name].kind if name in self.parameters else CONSTANT
+
+    def is_numeric(self, name: str) -> bool:
+        return self.kind(name) in (*NUMERIC_KINDS, CONSTANT)
+
+    def declare_constant(self, key: str) -> str:
+        name = new_name(key)
+        if name in self.parameters:
+            raise InputError(f"{name!r} is a parameter of the model. Give it in [params].")
+        self.listed_constants.append(name)
+        return self._claim(name, CONSTANTS)
+
+    def declare(self, key: str, place: str) -> str:
+        """The name that a key stands for. A value in [constants] gives way to one given anywhere else."""
+        name = find_name(key, [*self.parameters, *self.listed_constants])
+        if name is None and not key.strip().isidentifier():
+            name = resolve_name("parameter", key, self.parameters)
+        name = name or new_name(key)
+        if self.places.get(name) == CONSTANTS:
+            del self.places[name]
+        return self._claim(name, place)
+
+    def _claim(self, name: str, place: str) -> str:
+        if name in self.places:
+            raise InputError(f"{name!r} is given twice: in {self.places[name]} and in {place}. Keep one.")
+        if name not in self.parameters and name in (*self.measures, *self.families, *RESERVED):
+            raise InputError(f"{name!r} is a result of the model, so it cannot be given. Use another name.")
+        self.places[name] = place
+        return name
+
+    def numbers(self) -> list[str]:
+        return [name for name in dict.fromkeys([*self.parameters, *self.places]) if self.is_numeric(name)]
+
+    def input_expression(self, text: str) -> Expression:
+        """An expression that is computed before the model is solved."""
+        expression = self.result_expression(text)
+        for name in sorted(expression.names.difference(self.numbers())):
+            raise InputError(f"{name!r} is a measure, which is not known before solving. Use it in [columns].")
+        return expression
+
+    def result_expression(self, text: str, more_names: Iterable[str] = ()) -> Expression:
+        return self._note(parse_expression(text, [*self.numbers(), *self.measures, *more_names], self.families))
+
+    def constraint(self, text: str) -> Constraint:
+        constraint = parse_constraint(text, [*self.numbers(), *self.measures], self.families)
+        self._note(constraint.left)
+        self._note(constraint.right)
+        return constraint
+
+    def _note(self, expression: Expression) -> Expression:
+        check_measures(self.model, self.measures_in(expression))
+        self.used |= expression.names
+        return expression
+
+    def measures_in(self, *expressions: Expression) -> list[str]:
+        names = sorted(frozenset().union(*(expression.names for expression in expressions)))
+        return [name for name in names if name in self.measures or "(" in name]
+
+    def measure(self, text: Any) -> str:
+        """The exact name of a measure, such as `wait_quantile(0.99)`."""
+        if isinstance(text, str) and "(" in text:
+            program = self.result_expression(text).program
+            if len(program) > 1 or "(" not in str(program[0]):
+                raise InputError(f"{text!r:.80} is not one measure. Give an expression a name in [columns].")
+            return str(program[0])
+        name = resolve_name("measure", text, [*self.measures, *self.families])
+        check_measures(self.model, [name])
+        return name
+
+    def option(self, name: str, value: Any) -> Option:
+        return read_option(value, self.parameters[name], self.input_expression)
+
+    def check_used(self, name: str) -> None:
+        """A name that nothing uses is most often a misspelt parameter."""
+        if name in self.parameters or name in self.used:
+            return
+        if self.places[name] != CONSTANTS or find_name(name, self.parameters):
+            error = unknown_name("parameter", name, self.parameters)
+            raise InputError(f"{error} A name of your own must be a number that an expression uses.")
+
+    def defaults(self) -> dict[str, Any]:
+        """The defaults of the parameters that are not given. It is an error if one that is needed has none."""
+        absent = {name: parameter for name, parameter in self.parameters.items() if name not in self.places}
+        missing = [name for name, it in absent.items() if it.required or (name in self.used and it.default is None)]
+        if missing:
+            wanted = "; ".join(f"{name} ({absent[name].describe()})" for name in missing)
+            raise InputError(f"Missing from [params] or [sweep]: {wanted}.")
+        return {name: parameter.default for name, parameter in absent.items() if parameter.default is not None}

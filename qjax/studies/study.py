@@ -1,0 +1,147 @@
+"""A study: a model, the points at which to solve it, and what to store. docs/studies.md describes the file."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from qjax.errors import InputError
+from qjax.language import Model
+from qjax.limits import MAX_STUDY_FILE_BYTES, MAX_STUDY_NAMES
+from qjax.studies import outputs
+from qjax.studies.design import Design
+from qjax.studies.expressions import Expression
+from qjax.studies.fingerprint import as_json, digest, fingerprint
+from qjax.studies.inputs import SECTIONS, InputReader
+from qjax.studies.model_file import load_model, without_layout
+from qjax.studies.names import as_table, find_name, resolve_keys
+from qjax.studies.optimize_spec import OptimizeSpec, declare_controls, read_optimize
+from qjax.studies.outputs import TransientSpec
+from qjax.studies.recipes import Recipe
+from qjax.studies.scope import Scope
+from qjax.studies.text import located, read_text
+from qjax.studies.toml_text import parse_toml
+
+__all__ = ["OptimizeSpec", "Study", "read_study"]
+
+_DERIVATIVES = ("sensitivities", "elasticities")
+_PLAIN_KEYS = ("model", "measures", "points", *_DERIVATIVES)
+_KEYS = tuple(dict.fromkeys([*_PLAIN_KEYS, *SECTIONS, "columns", "optimize", "transient"]))
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """`params` and `constants` are the same at every point, and `design` makes the rest."""
+
+    model: Model
+    measures: tuple[str, ...]
+    params: dict[str, Any]
+    constants: dict[str, float]
+    derived: dict[str, Expression]
+    recipes: dict[str, Recipe]
+    design: Design
+    columns: dict[str, Expression]
+    derivatives: dict[str, tuple[str, str, str]]
+    measures_to_solve: tuple[str, ...]  # with those that only `columns` needs
+    optimize: OptimizeSpec | None
+    transient: TransientSpec | None
+    document: dict[str, Any]
+    fingerprint: str
+
+
+def read_study(source: str | os.PathLike[str] | Mapping[str, Any] | Study) -> Study:
+    """Read and check a study file, or a mapping with the same keys."""
+    if isinstance(source, Study):
+        return source
+    if isinstance(source, Mapping):
+        return _read(source, Path())
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"A study is the path of a TOML file, or a mapping with the same keys; got {source!r:.60}.")
+    path = Path(os.path.expanduser(source))
+    with located(str(path)):
+        return _read(parse_toml(read_text(path, MAX_STUDY_FILE_BYTES)), path.parent)
+
+
+def _read(content: Mapping[str, Any], folder: Path) -> Study:
+    model, source, tables = _model_and_tables(content, folder)
+    scope = Scope(model)
+    reader = InputReader(tables, scope, folder)
+    optimize = transient = None
+    if "optimize" in tables:
+        with located("[optimize]"):
+            optimize = read_optimize(declare_controls(tables["optimize"], scope), scope)
+    if "transient" in tables:
+        with located("[transient]"):
+            transient = outputs.read_transient(tables["transient"], scope)
+    with located("[columns]"):
+        more_names = ["cost"] if optimize else [outputs.TIME] if transient else []
+        columns = outputs.read_columns(tables.get("columns", {}), scope, more_names)
+    reader.parse()
+    for name, place in scope.places.items():
+        with located(place):
+            scope.check_used(name)
+
+    with located("measures"):
+        measures = outputs.read_measures(tables.get("measures", scope.default_measures), scope)
+        if not (measures or columns or optimize):
+            raise InputError("The list is empty, so there would be no results. Leave it out to get them all.")
+    to_solve = tuple(dict.fromkeys([*measures, *scope.measures_in(*columns.values())]))
+    by = {}
+    for kind in _DERIVATIVES:
+        with located(kind):
+            by[kind] = outputs.read_derivative_names(tables.get(kind, []), scope)
+    asked = [f"[{key}]" for key in ("optimize", "transient") if key in tables] + [kind for kind in by if by[kind]][:1]
+    if len(asked) > 1:
+        raise InputError(f"{asked[0]} and {asked[1]} cannot be in one study. Write a study for each.")
+    inputs = reader.finish(optimize.over if optimize else {}, transient.axis if transient else None)
+
+    optional = {
+        **by,
+        "columns": columns,
+        "optimize": optimize and vars(optimize),
+        "transient": transient and vars(transient) | {"times": transient.times.tolist()},
+    }
+    document = {"model": model.name, "measures": measures, **inputs.document}
+    document |= {key: value for key, value in optional.items() if value}
+    if source is not None:
+        document |= {"model": tables["model"].strip(), "model_source": source}
+    meaning = document | ({"model": model.name, "model_source": without_layout(source)} if source else {})
+    if isinstance(tables["model"], Model):
+        meaning["model_source"] = digest(model)
+    return Study(
+        model=model,
+        measures=to_solve if optimize else measures,
+        params=inputs.params,
+        constants=inputs.constants,
+        derived=inputs.derived,
+        recipes=inputs.recipes,
+        design=inputs.design,
+        columns=columns,
+        derivatives=outputs.derivative_columns([*measures, *columns], by),
+        measures_to_solve=to_solve,
+        optimize=optimize,
+        transient=transient,
+        document=as_json(document),
+        fingerprint=fingerprint(meaning),
+    )
+
+
+def _model_and_tables(content: Mapping[str, Any], folder: Path) -> tuple[Model, str | None, dict[str, Any]]:
+    known = {key: value for key, value in as_table(content).items() if find_name(key, _KEYS)}
+    tables = {key: value for key, value in resolve_keys(known, _KEYS).items() if value is not None}
+    if sum(len(table) for table in tables.values() if isinstance(table, Mapping)) > MAX_STUDY_NAMES:
+        raise InputError(f"The study gives more than the limit of {MAX_STUDY_NAMES:,} names.")
+    for section, table in tables.items():
+        for key in table if isinstance(table, Mapping) else ():
+            if isinstance(key, str) and find_name(key, _PLAIN_KEYS):
+                raise InputError(f"{key} stands inside [{section}]. Move it to the top, above the first [table].")
+    if "model" not in tables:
+        resolve_keys(content, _KEYS)
+        raise InputError('The model is missing. Start the study with a line such as model = "mmc".')
+    model, source = load_model(tables["model"], folder)
+    for key in content.keys() - known.keys():
+        if find_name(key, model.parameters):
+            raise InputError(f"The parameter {key} must stand below [params] or [sweep].")
+    resolve_keys(content, _KEYS)
+    return model, source, tables

@@ -1,0 +1,137 @@
+"""Files and numbers as people save and type them. All input text is decoded here."""
+
+import codecs
+import contextlib
+import numbers
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qjax.errors import InputError
+
+# UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_SPREADSHEET_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_LONE_LETTER = re.compile(r"(?<![^\W\d_])[á-ù](?![^\W\d_])")
+_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060]")
+
+_PLAIN_NUMBER = re.compile(r"[-+]?(?:(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:e[-+]?[0-9]+)?|nan|inf|infinity)")
+_GROUPED_NUMBER = re.compile(r"[-+]?[1-9][0-9]{0,2}([.,\s'’])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)[.,][0-9]+)?")
+# 1,500 and 1.500: a decimal in one country, and thousands in another.
+TWO_READINGS = re.compile(r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+
+
+@contextlib.contextmanager
+def located(place: str) -> Iterator[None]:
+    """Put the place in front of the message of any `InputError`."""
+    try:
+        yield
+    except InputError as error:
+        error.args = (f"{place}: {error}",)
+        raise
+
+
+def read_text(path: Path, limit: int) -> str:
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError("This is not a file.")
+        if (size := path.stat().st_size) > limit:
+            raise InputError(f"The file has {size:,} bytes; the limit is {limit:,}.")
+        return decode(path.read_bytes())
+    except FileNotFoundError:
+        raise InputError("There is no such file.") from None
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:
+        raise InputError(f"The file cannot be read: {getattr(error, 'strerror', error)}.") from None
+
+
+def decode(content: bytes) -> str:
+    """Text with plain line ends, from UTF-8, UTF-16, UTF-32 or a Windows code page."""
+    if content.startswith(_SPREADSHEET_MARKS):
+        raise InputError("This is a workbook or an archive, not text. Save it as CSV or plain text.")
+    encoding = next((encoding for mark, encoding in _MARKS if content.startswith(mark)), None)
+    if encoding is None and 0 in (head := content[:4096]):
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = content.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise InputError(f"Byte {error.start:,} is not {encoding.upper()} text. Save the file as UTF-8.") from None
+        text = _from_code_page(content.removeprefix(codecs.BOM_UTF8))
+    if "\0" in text:
+        raise InputError("This is not a text file. Save it as UTF-8 text.")
+    if not text.isascii():
+        text = _INVISIBLE.sub("", text)
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def _from_code_page(content: bytes) -> str:
+    """Western European, except that a letter which stands alone is a symbol from the Greek code page."""
+    text = content.decode("cp1252", errors="replace")
+    return _LONE_LETTER.sub(lambda match: match[0].encode("cp1252").decode("cp1253"), text)
+
+
+def number_from_text(text: str) -> float:
+    """A lone point or comma is read as the decimal mark. Callers deal with `TWO_READINGS`."""
+    digits = text.strip().lower().replace("−", "-")
+    percent = digits.endswith("%")
+    digits = digits.removesuffix("%").rstrip()
+    if not _PLAIN_NUMBER.fullmatch(digits):
+        if not (grouped := _GROUPED_NUMBER.fullmatch(digits)):
+            raise InputError(f"Expected a number; got {text!r:.60}.")
+        digits = digits.replace(grouped[1], "")
+    number = float(digits.replace(",", "."))
+    return float(f"{number / 100:.15g}") if percent else number
+
+
+def two_readings_error(text: str) -> InputError:
+    whole, part = re.split("[.,]", text.strip())
+    return InputError(f"{text.strip()} could be a decimal or thousands. Write {whole}.{part}0 or {whole}{part}.")
+
+
+def as_number(value: Any) -> float:
+    """One real number, also if it was put in quotes."""
+    if isinstance(value, str):
+        if "," in value and TWO_READINGS.fullmatch(value.strip()):
+            raise two_readings_error(value)
+        return number_from_text(value)
+    if getattr(value, "shape", None) == ():
+        value = np.asarray(value).item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"Expected a number; got {value!r:.60}.")
+    try:
+        return float(value)
+    except OverflowError:
+        raise InputError("The number is too large.") from None
+
+
+def as_finite(value: Any) -> float:
+    number = as_number(value)
+    if not np.isfinite(number):
+        raise InputError(f"Expected a finite number; got {number}.")
+    return number
+
+
+def as_whole(value: Any, low: int, high: int) -> int:
+    number = as_number(value)
+    if not (number.is_integer() and low <= number <= high):
+        raise InputError(f"Expected a whole number from {low:,} to {high:,}; got {number:.15g}.")
+    return int(number)
+
+
+def is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple | range) or (hasattr(value, "__array__") and np.ndim(value) > 0)
+
+
+def as_list(value: Any) -> list[Any]:
+    """One value stands for a list of one."""
+    return list(value) if is_list(value) else [value]
