@@ -118,7 +118,7 @@ def _bound_ladders(study: Study) -> dict[str, list[int]]:
         if parameter.kind != "threshold" or name not in study.design.columns or study.optimize:
             continue
         extremes = study.design.extremes(name)
-        if extremes is None:
+        if extremes is None or np.max(extremes, initial=1) > MAX_THRESHOLD:
             ladders[name] = [min(8 * 4**step, MAX_THRESHOLD) for step in range(7)]
             continue
         top = int(np.ceil(np.max(extremes, initial=1)))

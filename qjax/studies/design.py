@@ -1,5 +1,6 @@
 """The points of a study: the product of its factors. Any point can be made from its index alone."""
 
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -9,6 +10,8 @@ import numpy as np
 
 from qjax.studies.expressions import Expression
 from qjax.studies.values import Option
+
+_LARGEST_SCANNED = 2**18
 
 
 class Factor(Protocol):
@@ -86,8 +89,20 @@ class Design:
         }
 
     def extremes(self, name: str) -> np.ndarray | None:
-        """None for a derived name, whose range only a pass over all the points would show."""
-        return next((factor.extremes(name) for factor in self.factors if name in factor.names), None)
+        """None for a derived name in a design so large that a pass over all its points would take long."""
+        if name in self.derived:
+            return self._derived_extremes.get(name)
+        return next(factor.extremes(name) for factor in self.factors if name in factor.names)
+
+    @functools.cached_property
+    def _derived_extremes(self) -> dict[str, np.ndarray]:
+        drawn = self.draw(np.arange(self.size)) if self.size <= _LARGEST_SCANNED else {}
+        return {name: _finite_ends(drawn[name]) for name in drawn.keys() & self.derived.keys()}
+
+
+def _finite_ends(values: np.ndarray) -> np.ndarray:
+    finite = values[np.isfinite(values)]
+    return np.array([finite.min(), finite.max()]) if len(finite) else finite
 
 
 @dataclass(frozen=True)
@@ -97,9 +112,9 @@ class Table:
     columns: dict[str, np.ndarray]
     is_axis: bool = False
 
-    def __post_init__(self) -> None:
-        ends = {name: column[np.isfinite(column)] for name, column in self.columns.items()}
-        vars(self)["_ends"] = {name: np.array([v.min(), v.max()]) if len(v) else v for name, v in ends.items()}
+    @functools.cached_property
+    def _extremes(self) -> dict[str, np.ndarray]:
+        return {name: _finite_ends(column) for name, column in self.columns.items()}
 
     @property
     def size(self) -> int:
@@ -113,4 +128,4 @@ class Table:
         return {name: column[rows] for name, column in self.columns.items()}
 
     def extremes(self, name: str) -> np.ndarray:
-        return vars(self)["_ends"][name]
+        return self._extremes[name]
