@@ -1,5 +1,6 @@
 """The tables of a study that give values to names: which are fixed, which vary, and which follow from others."""
 
+import contextlib
 import graphlib
 import os
 import re
@@ -53,6 +54,7 @@ class InputReader:
         self.factors: list[Factor] = []
         self.options: dict[str, tuple[Option, ...]] = {}
         self.document: dict[str, Any] = {}
+        self.words = set(_words_in([table for table in tables.values() if isinstance(table, Mapping)]))
 
         with located("[constants]"):
             constants = as_table(tables.get("constants", {}))
@@ -76,7 +78,7 @@ class InputReader:
             raise InputError(f"points must be the name of a CSV file, in quotes; got {tables['points']!r:.60}.")
         self.points_path = beside(folder, str(tables["points"]))
         with located(str(self.points_path)):
-            likely = {*self.scope.parameters, *self.scope.places, LABEL, *_words_in(tables | {"points": ""})}
+            likely = {*self.scope.parameters, *self.scope.places, LABEL, *self.words}
             self.points = PointsFile(read_text(self.points_path, MAX_POINTS_FILE_BYTES), likely)
             place = f"the header of {self.points_path.name}"
             with located(f"line {self.points.header_line}"):
@@ -89,7 +91,7 @@ class InputReader:
         self._each("params", self._read_fixed)
         self._each("derived", self._read_derived)
         if self.points is not None:
-            with located(str(self.points_path)):
+            with located(str(self.points_path)), self._blaming_unknown(*filter(None, self.header)):
                 table, options = self.points.read(self.header, self.scope)
             documents = {name: [option.document for option in found] for name, found in options.items()}
             content = digest([table.columns, as_json(documents, meaning_only=True)])
@@ -104,8 +106,19 @@ class InputReader:
     def _each(self, section: str, read: Callable[[str, Any], Any]) -> None:
         for name, value in self.given[section].items():
             if self.scope.places[name] == f"[{section}]":
-                with located(f"[{section}] {name}"):
+                with located(f"[{section}] {name}"), self._blaming_unknown(name):
                     self.document.setdefault(section, {})[name] = read(name, value)
+
+    @contextlib.contextmanager
+    def _blaming_unknown(self, *names: str) -> Iterator[None]:
+        """A misspelt parameter is read as a constant. If its value then fails, the name is the real mistake."""
+        try:
+            yield
+        except InputError:
+            for name in names:
+                if name in self.scope.places and not any(find_name(word, [name]) for word in self.words):
+                    self.scope.check_used(name)
+            raise
 
     def _add(self, factor: Factor, options: Mapping[str, tuple[Option, ...]]) -> None:
         self.factors.append(factor)
@@ -123,8 +136,6 @@ class InputReader:
         try:
             number = as_number(value)
         except InputError as error:
-            if name not in self.scope.parameters:
-                self.scope.check_used(name)
             several = is_list(value) or isinstance(value, Mapping)
             hint = "Several values go in [sweep]." if several else "An expression goes in [derived]."
             raise InputError(f"{error} {hint}") from None
@@ -143,12 +154,7 @@ class InputReader:
 
     def _read_axis(self, name: str, value: Any) -> Any:
         if self.scope.is_numeric(name):
-            try:
-                axis, document = read_number_axis(name, self.scope.kind(name), value)
-            except InputError:
-                if name not in self.scope.parameters and not isinstance(value, Mapping):
-                    self.scope.check_used(name)
-                raise
+            axis, document = read_number_axis(name, self.scope.kind(name), value)
             self._add(axis, {})
             return document
         options = read_options(name, value, self.scope)

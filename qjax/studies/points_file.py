@@ -13,7 +13,7 @@ from qjax.errors import InputError
 from qjax.studies.design import Table
 from qjax.studies.names import find_name
 from qjax.studies.scope import LABEL, Scope
-from qjax.studies.text import TWO_READINGS, located, number_from_text, two_readings_error
+from qjax.studies.text import TWO_READINGS, UNREADABLE, located, number_from_text, two_readings_error
 from qjax.studies.toml_text import parse_toml
 from qjax.studies.values import Option, number_column
 
@@ -121,6 +121,8 @@ def _find_header(text: str, likely_names: Collection[str]) -> tuple[int, str, li
         line = line[:10_000].strip(" \n").lstrip("# ")
         splits = [_trimmed(next(csv.reader([line], delimiter=mark, skipinitialspace=True))) for mark in _DELIMITERS]
         filled = [[cell for cell in cells if cell] for cells in splits]
+        if not best and any(len(cells) > 1 and all(map(_is_number, cells)) for cells in filled):
+            raise InputError(f"line {number}: Numbers come before any header. Start with a row of names.")
         if best and any(cells and 2 * sum(map(_is_number, cells)) > len(cells) for cells in filled[:4]):
             break
         for rank, (cells, words) in enumerate(zip(splits, filled, strict=True)):
@@ -128,8 +130,6 @@ def _find_header(text: str, likely_names: Collection[str]) -> tuple[int, str, li
                 known = sum(map(is_name, words[:200]))
                 if _DELIMITERS[rank] != " " or known == len(words):
                     best = max(best, (known == len(words), known, len(words), -number, -rank, cells))
-            elif words and all(map(_is_number, words)) and len(words) > 1 and not best:
-                raise InputError(f"line {number}: Numbers come before any header. Start with a row of names.")
     if not best:
         raise InputError("There is no header. The file must start with a row of names, such as lam,mu.")
     return -best[3], _DELIMITERS[-best[4]], best[5]
@@ -210,6 +210,8 @@ class _Options:
         return np.array([self.by_cell[cell] for cell in cells])
 
     def _read(self, cell: str) -> Option:
+        if UNREADABLE in cell:
+            raise InputError("The text is in a code page that cannot be recognised. Save the file as UTF-8.")
         if self.name == LABEL:
             return Option(cell, cell, cell)
         if not cell:

@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import numbers
 import re
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SPREADSHEET_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_LONE_LETTER = re.compile(r"(?<![^\W\d_])[á-ù](?![^\W\d_])")
+UNREADABLE = "\ufffd"
+_CODE_FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060]")
 
 _PLAIN_NUMBER = re.compile(r"[-+]?(?:(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:e[-+]?[0-9]+)?|nan|inf|infinity)")
@@ -59,7 +61,8 @@ def decode(content: bytes) -> str:
     if content.startswith(_SPREADSHEET_MARKS):
         raise InputError("This is a workbook or an archive, not text. Save it as CSV or plain text.")
     encoding = next((encoding for mark, encoding in _MARKS if content.startswith(mark)), None)
-    if encoding is None and 0 in (head := content[:4096]):
+    head = content[:4096]
+    if encoding is None and 8 * head.count(0) > len(head):
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         text = content.decode(encoding or "utf-8")
@@ -70,14 +73,27 @@ def decode(content: bytes) -> str:
     if "\0" in text:
         raise InputError("This is not a text file. Save it as UTF-8 text.")
     if not text.isascii():
-        text = _INVISIBLE.sub("", text)
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+        text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
+    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    return _CODE_FENCE.sub("", text) if "```" in text else text
 
 
 def _from_code_page(content: bytes) -> str:
-    """Western European, except that a letter which stands alone is a symbol from the Greek code page."""
-    text = content.decode("cp1252", errors="replace")
-    return _LONE_LETTER.sub(lambda match: match[0].encode("cp1252").decode("cp1253"), text)
+    """Bytes that are not UTF-8 are Western European, but a lone letter is a symbol from the Greek code page.
+
+    A run of them is a word in some other code page, which cannot be told from the bytes.
+    """
+    text = content.decode("utf-8", errors="surrogateescape")
+
+    def letters(match: re.Match[str]) -> str:
+        run = match[0].encode("utf-8", errors="surrogateescape")
+        if len(run) > 2:
+            return UNREADABLE
+        neighbours = text[max(match.start() - 1, 0) : match.start()] + text[match.end() : match.end() + 1]
+        is_symbol = len(run) == 1 and 0xE1 <= run[0] <= 0xF9 and not any(map(str.isalpha, neighbours))
+        return run.decode("cp1253" if is_symbol else "cp1252", errors="replace")
+
+    return re.sub("[\udc80-\udcff]+", letters, text)
 
 
 def number_from_text(text: str) -> float:
