@@ -1,6 +1,7 @@
 """The [optimize] table of a study."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +11,11 @@ from qjax.studies.grid import read_span
 from qjax.studies.names import resolve_keys
 from qjax.studies.samples import read_interval_ends
 from qjax.studies.scope import Scope
-from qjax.studies.text import as_list, located
+from qjax.studies.text import as_list, as_whole, located
 from qjax.studies.values import COUNTING_KINDS, NUMERIC_KINDS, checked_number
+
+MAX_STARTS = 1_000
+MAX_SIZE_COMBINATIONS = 1_000
 
 
 @dataclass(frozen=True)
@@ -19,22 +23,27 @@ class OptimizeSpec:
     minimize: Expression
     subject_to: tuple[Constraint, ...]
     over: dict[str, tuple[float, float]]
+    starts: int | None = None
 
 
 def declare_controls(table: Any, scope: Scope) -> dict[str, Any]:
     """The table with its keys resolved, and the names in `over` declared."""
     if isinstance(table, Mapping) and any(str(key).lower().startswith("maximi") for key in table):
         raise InputError('To maximize, minimize the negative: minimize = "-(...)".')
-    given = resolve_keys(table, ["minimize", "subject_to", "over"])
+    given = resolve_keys(table, ["minimize", "subject_to", "over", "starts"])
     if "minimize" not in given:
         raise InputError('The cost is missing. Give one, as in minimize = "mean_wait + 2*eta".')
-    if not given.get("over"):
+    return given | {"over": declare_over(given.get("over"), scope, "[optimize] over")}
+
+
+def declare_over(table: Any, scope: Scope, place: str) -> dict[str, Any]:
+    if not table:
         raise InputError("The controls are missing. Give their ranges, as in over = { eta = [0.1, 3] }.")
     with located("over"):
-        over = resolve_keys(given["over"], scope.parameters, "parameter")
+        over = resolve_keys(table, scope.parameters, "parameter")
         for name in over:
-            scope.declare(name, "[optimize] over")
-    return given | {"over": over}
+            scope.declare(name, place)
+    return over
 
 
 def read_optimize(given: Mapping[str, Any], scope: Scope) -> OptimizeSpec:
@@ -42,11 +51,39 @@ def read_optimize(given: Mapping[str, Any], scope: Scope) -> OptimizeSpec:
         cost = scope.result_expression(given["minimize"])
     with located("subject_to"):
         constraints = tuple(map(scope.constraint, as_list(given.get("subject_to", []))))
+    with located("starts"):
+        starts = as_whole(given["starts"], 1, MAX_STARTS) if "starts" in given else None
+    over = read_over(given["over"], scope)
+    counting = [name for name in over if scope.kind(name) in COUNTING_KINDS]
+    for name in result_names(over, counting, len(constraints))[len(over) :]:
+        if name in scope.places:
+            raise InputError(
+                f"The results get a column {name!r}, so that name cannot be given in {scope.places[name]}."
+            )
+    return OptimizeSpec(cost, constraints, over, starts)
+
+
+def result_names(controls: Iterable[str], counting: Iterable[str], constraints: int) -> list[str]:
+    """The columns that describe an optimum. `counting` are the thresholds and sizes among the controls."""
+    return [
+        *controls,
+        "cost",
+        "converged",
+        *(f"{name}_at_{side}" for name in controls for side in ("low", "high")),
+        *(f"constraint_{number + 1}_binds" for number in range(constraints)),
+        *(f"cost_{name}_{sign}_1" for name in counting for sign in ("minus", "plus")),
+    ]
+
+
+def read_over(table: Mapping[str, Any], scope: Scope) -> dict[str, tuple[float, float]]:
     over = {}
-    for name, value in given["over"].items():
+    for name, value in table.items():
         with located(f"over: {name}"):
             over[name] = _read_bounds(name, scope.parameters[name], value)
-    return OptimizeSpec(cost, constraints, over)
+    sizes = math.prod(int(high - low) + 1 for name, (low, high) in over.items() if scope.kind(name) == "size")
+    if sizes > MAX_SIZE_COMBINATIONS:
+        raise InputError(f"over: There are {sizes:,} sizes to try, one by one; the limit is {MAX_SIZE_COMBINATIONS:,}.")
+    return over
 
 
 def _read_bounds(name: str, parameter: Any, value: Any) -> tuple[float, float]:

@@ -1,0 +1,130 @@
+"""The controls of a problem, and the map between their values and the unit box in which steps are taken."""
+
+import graphlib
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# A relaxed threshold stays just below its top, because its derivative at a whole number is that to the right.
+_BELOW_THE_TOP = 1 - 1e-9
+
+
+@dataclass(frozen=True)
+class Control:
+    """`ceiling` is a parameter that it may not exceed, and `floors` are those that may not exceed it."""
+
+    name: str
+    low: float
+    high: float
+    whole: bool
+    ceiling: str | None = None
+    floors: tuple[str, ...] = ()
+
+    def span(self, known: Mapping[str, Any], xp: Any = np) -> tuple[Any, Any]:
+        """Its range, given the values that are `known`."""
+        low, high = self.low, self.high
+        if self.ceiling in known:
+            high = xp.minimum(high, known[self.ceiling])
+        for floor in self.floors:
+            if floor in known:
+                low = xp.maximum(low, known[floor])
+        return (xp.ceil(low), xp.floor(high)) if self.whole and xp is np else (low, high)
+
+    def stretch(self, value: Any, xp: Any) -> Any:
+        """A range of rates that spans a large ratio is searched on a logarithmic scale."""
+        return xp.log(value + self._shift) if self._logarithmic else value
+
+    def unstretch(self, value: Any, xp: Any) -> Any:
+        return xp.exp(value) - self._shift if self._logarithmic else value
+
+    @property
+    def _shift(self) -> float:
+        return 2.0 if self.whole else 0.0
+
+    @property
+    def _logarithmic(self) -> bool:
+        return 0 < 4 * (self.low + self._shift) < self.high + self._shift
+
+
+def make_controls(parameters: Mapping[str, Any], over: Mapping[str, tuple[float, float]]) -> tuple[Control, ...]:
+    """Each comes after its ceiling, whose value then sets its range. That is how `n <= N` always holds."""
+    ceilings = {name: parameters[name].at_most for name in over}
+    order = list(graphlib.TopologicalSorter({n: {ceilings[n]} & over.keys() for n in over}).static_order())
+    lows = {name: low for name, (low, _) in over.items()}
+    for name in reversed(order):
+        if (ceiling := ceilings[name]) in over:
+            lows[ceiling] = min(max(lows[ceiling], lows[name]), over[ceiling][1])
+    return tuple(
+        Control(
+            name,
+            float(lows[name]),
+            float(over[name][1]),
+            parameters[name].kind != "real",
+            ceilings[name],
+            tuple(other for other, it in parameters.items() if it.at_most == name and other not in over),
+        )
+        for name in order
+    )
+
+
+def from_unit(controls: tuple[Control, ...], unit: Any, known: Mapping[str, Any], start: Any, relaxed: Any) -> Any:
+    """The policy at a position, differentiably. Unless `relaxed`, its thresholds are those of `start`."""
+    known = dict(known)
+    for index, control in enumerate(controls):
+        share = unit[..., index] * (_BELOW_THE_TOP if control.whole else 1)
+        value, exact = _between(control, share, known, jnp)
+        value = jax.lax.stop_gradient(exact) + (value - jax.lax.stop_gradient(value))
+        known[control.name] = jnp.where(relaxed, value, start[..., index]) if control.whole else value
+    return jnp.stack([known[control.name] for control in controls], axis=-1)
+
+
+def whole_policies(controls: tuple[Control, ...], unit: np.ndarray, known: Mapping[str, Any]) -> np.ndarray:
+    """The policies at these positions, with their thresholds rounded."""
+    known = dict(known)
+    for index, control in enumerate(controls):
+        with np.errstate(all="ignore"):
+            _, value = _between(control, unit[..., index], known, np)
+        known[control.name] = np.round(value) if control.whole else value
+    return np.stack([known[control.name] for control in controls], axis=-1)
+
+
+def _between(control: Control, share: Any, known: Mapping[str, Any], xp: Any) -> tuple[Any, Any]:
+    """The value, and the same with the rounding errors at its bounds removed."""
+    low, high = control.span(known, xp)
+    value = control.unstretch((1 - share) * control.stretch(low, xp) + share * control.stretch(high, xp), xp)
+    return value, xp.where(share == 0, low, xp.where(share == 1, high, xp.clip(value, low, high)))
+
+
+def to_unit(controls: tuple[Control, ...], policy: Any, known: Mapping[str, Any], xp: Any = np) -> Any:
+    shares = []
+    for control, value, low, high in spans(controls, policy, known, xp):
+        value, low, high = (control.stretch(number, xp) for number in (value, low, high))
+        shares.append(xp.clip((value - low) / xp.where(high > low, high - low, 1.0), 0, 1))
+    return xp.stack(shares, axis=-1)
+
+
+def spans(
+    controls: tuple[Control, ...], policy: Any, known: Mapping[str, Any], xp: Any = np
+) -> Iterator[tuple[Control, Any, Any, Any]]:
+    """Each control with its value, and its range under that policy."""
+    known = dict(known)
+    for index, control in enumerate(controls):
+        yield control, policy[..., index], *control.span(known, xp)
+        known[control.name] = policy[..., index]
+
+
+def allowed(controls: tuple[Control, ...], policy: np.ndarray, known: Mapping[str, Any]) -> np.ndarray:
+    """Which policies have their thresholds in range, and some room for their other controls."""
+    fine = np.ones(policy.shape[:-1], bool)
+    for control, value, low, high in spans(controls, policy, known):
+        fine &= ~((value < low) | (value > high)) if control.whole else ~np.greater(low, high)
+    return fine
+
+
+def lattice_size(controls: tuple[Control, ...]) -> int:
+    return math.prod(int(control.high - control.low) + 1 for control in controls if control.whole)

@@ -1,0 +1,97 @@
+"""The small quadratic programme behind each step. It needs no library factorisation, so it runs on any device."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+# Constraints give way a little, so that a programme whose constraints conflict still has a solution.
+_SOFTNESS = 1e-9
+# Steps aim this far inside a constraint, in widths of the box, so that it holds in spite of rounding.
+MARGIN = 1e-10
+
+
+class Point(NamedTuple):
+    """A position in the unit box, with the cost, the constraints (which hold when at most 0) and their derivatives."""
+
+    position: Array
+    cost: Array
+    gradient: Array
+    constraints: Array
+    jacobian: Array
+
+    @property
+    def usable(self) -> Array:
+        return jnp.isfinite(self.cost + self.gradient.sum() + self.constraints.sum() + self.jacobian.sum())
+
+    @property
+    def feasible(self) -> Array:
+        return (self.constraints <= 0).all()
+
+    @property
+    def steepness(self) -> Array:
+        return jnp.abs(self.jacobian).sum(-1)
+
+    @property
+    def excess(self) -> Array:
+        return self.constraints + MARGIN * self.steepness
+
+
+class Solved(NamedTuple):
+    """`residual` is the gradient of the Lagrangian, bounds included. It vanishes at an optimum."""
+
+    step: Array
+    multipliers: Array
+    residual: Array
+
+
+def times(matrix: Array, vector: Array) -> Array:
+    """For such small sizes this is faster than a batched matrix product."""
+    return (matrix * vector).sum(-1)
+
+
+def best_step(at: Point, inverse_hessian: Array, multipliers: Array) -> Solved:
+    """The step p that minimises g p + p B p / 2 in the unit box, subject to the linearised constraints.
+
+    B is the inverse of `inverse_hessian`. The nearer `multipliers` is to the result's, the less a constraint gives way.
+    """
+    size, count = len(at.position), len(at.constraints)
+    normals = jnp.concatenate([at.jacobian, -jnp.eye(size), jnp.eye(size)])
+    room = jnp.concatenate([-at.excess, at.position, 1 - at.position])
+    moves = times(inverse_hessian, normals[:, None, :])
+    coupling = times(moves, normals[:, None, :])
+    lengths = jnp.sqrt(jnp.where(jnp.diag(coupling) > 0, jnp.diag(coupling), 1.0))
+    softness = jnp.pad(jnp.full(count, _SOFTNESS), (0, 2 * size))
+    slack = (room + times(moves, at.gradient)) / lengths - softness * lengths * jnp.pad(multipliers, (0, 2 * size))
+    forces = _complementary(coupling / lengths / lengths[:, None] + jnp.diag(softness), slack) / lengths
+
+    residual = at.gradient + times(normals.T, forces)
+    at_low, at_high = forces[count:].reshape(2, size) > 0
+    target = jnp.where(at_low, 0.0, jnp.where(at_high, 1.0, at.position - times(inverse_hessian, residual)))
+    return Solved(jnp.clip(target, 0, 1) - at.position, forces[:count], residual)
+
+
+def _complementary(matrix: Array, offset: Array) -> Array:
+    """The z >= 0 for which w = offset + matrix z >= 0 and z w = 0, by Murty's least-index principal pivoting."""
+    size = len(offset)
+    index = jnp.arange(size + 1)
+
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        tableau, _, pivots = state
+        return (tableau[:, -1] < 0).any() & (pivots < 4 * size)
+
+    def pivot(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        tableau, active, pivots = state
+        chosen = index == jnp.where(tableau[:, -1] < 0, index[:-1], size).min()
+        row, column = times(tableau.T, chosen[:-1]), times(tableau, chosen)
+        solved = jnp.where(chosen, 1.0, -row) / times(row, chosen)
+        others = jnp.where(chosen, 0.0, tableau) + column[:, None] * solved
+        return jnp.where(chosen[:-1, None], solved, others), active ^ chosen[:-1], pivots + 1
+
+    start = jnp.column_stack([matrix, offset]), jnp.zeros(size, bool), jnp.zeros((), int)
+    tableau, active, _ = jax.lax.while_loop(unfinished, pivot, start)
+    z = jnp.where(active, tableau[:, -1], 0.0)
+    # A pivot on a soft constraint costs digits, which one step of refinement wins back.
+    error = jnp.where(active, offset + times(matrix, z), 0.0)
+    return jnp.where(active, jnp.maximum(z - times(tableau[:, :-1], error), 0.0), 0.0)
