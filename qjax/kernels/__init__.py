@@ -4,16 +4,18 @@ Every operation takes any leading batch axes and real or complex numbers, and co
 """
 
 from qjax.kernels.dispatch import jit_by_kernel, selected_kernel
-from qjax.kernels.operations import matmul, product, reduce, solve, stationary, stein
+from qjax.kernels.operations import geometric, matmul, product, reduce, reduce_with_visits, solve, stationary, stein
 from qjax.kernels.patterns import ChainPattern, Terms
 
 __all__ = [
     "ChainPattern",
     "Terms",
+    "geometric",
     "jit_by_kernel",
     "matmul",
     "product",
     "reduce",
+    "reduce_with_visits",
     "selected_kernel",
     "solve",
     "stationary",

@@ -28,6 +28,11 @@ def matmul(a: Any, b: Any) -> Array:
     return _matmul(a, b)[0]
 
 
+def geometric(a: Any) -> Array:
+    """A + A^2 + A^3 + ..., where the spectral radius of |A| is below 1."""
+    return _geometric(a)[0]
+
+
 def stein(a: Any, b: Any, c: Any) -> Array:
     """The solution of X = C + A X B, where the spectral radii of A and B multiply to less than 1."""
     return _stein(a, b, c)[0]
@@ -70,6 +75,7 @@ _product = Operation(
     lambda terms: ("product", terms.indices, terms.weight),
 )
 _matmul = Operation((2, 2), lambda a, b: [((a.shape[-2], b.shape[-1]), a.dtype)], dense.matmul, lambda: ("matmul",))
+_geometric = Operation((2,), lambda a: [(a.shape[-2:], a.dtype)], dense.geometric, lambda: ("geometric",))
 _stein = Operation((2, 2, 2), lambda a, b, c: [(c.shape[-2:], c.dtype)], dense.stein, lambda: ("stein",))
 _solve = Operation(
     (1, 1),
@@ -93,7 +99,7 @@ _reduce = Operation(
 )
 
 
-def _differentiate(operation: Operation, tangent: Callable[..., Array], transpose: Callable[..., list[Any]]) -> None:
+def _differentiate(operation: Operation, tangent: Callable[..., Array], transpose: Any = None) -> None:
     """`tangent(result, operands, tangents)` sees None for a zero; `transpose(cotangent, *operands)` never sees one."""
 
     def jvp(operands: Sequence[Any], tangents: Sequence[Any], kernel: str, **params: Any) -> tuple[Any, Any]:
@@ -107,7 +113,8 @@ def _differentiate(operation: Operation, tangent: Callable[..., Array], transpos
         return transpose(cotangents[0], *operands, **params)
 
     ad.primitive_jvps[operation.primitive] = jvp
-    ad.primitive_transposes[operation.primitive] = transposed
+    if transpose:
+        ad.primitive_transposes[operation.primitive] = transposed
 
 
 def _sum(*terms: Any) -> Array:
@@ -134,6 +141,11 @@ def _matmul_transpose(cotangent: Array, a: Any, b: Any) -> list[Any]:
     return [matmul(cotangent, b.mT), None] if ad.is_undefined_primal(a) else [None, matmul(a.mT, cotangent)]
 
 
+def _geometric_tangent(total: Array, operands: Any, tangents: Any) -> Array:
+    resolvent = total + jnp.eye(total.shape[-1])
+    return matmul(matmul(resolvent, tangents[0]), resolvent)
+
+
 def _stein_tangent(x: Array, operands: Any, tangents: Any) -> Array:
     (a, b, _), (da, db, dc) = operands, tangents
     through_a = None if da is None else matmul(da, matmul(x, b))
@@ -149,6 +161,7 @@ def _solve_tangent(x: Array, operands: Any, tangents: Any, pattern: ChainPattern
 
 _differentiate(_product, _product_rule(product), _product_transpose)
 _differentiate(_matmul, _product_rule(matmul), _matmul_transpose)
+_differentiate(_geometric, _geometric_tangent)
 _differentiate(_stein, _stein_tangent, lambda cotangent, a, b, c: [None, None, stein(a.mT, b.mT, cotangent)])
 _differentiate(
     _solve,
@@ -169,17 +182,17 @@ def _stationary_jvp(pattern: ChainPattern, primals: tuple[Array], tangents: tupl
 
 
 @jax.custom_jvp
-def _reduce_with_visits(down: Array, local: Array, up: Array, exit: Array) -> Sequence[Array]:
+def reduce_with_visits(down: Array, local: Array, up: Array, exit: Array) -> Sequence[Array]:
     """Also N, the mean time in each phase of a level before the level below is reached: G = N down, R = up N."""
     return tuple(_reduce(down, local, up, exit))
 
 
-@_reduce_with_visits.defjvp
+@reduce_with_visits.defjvp
 def _reduce_with_visits_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     # With U = local + up G: N = (-U)^-1, and dG solves a Stein equation.
     up = primals[2]
     d_down, d_local, d_up, d_exit = tangents
-    status, g, r, visits = results = _reduce_with_visits(*primals)
+    status, g, r, visits = results = reduce_with_visits(*primals)
     d_outflow = (d_down + d_local + d_up).sum(-1) + d_exit
     d_u_at_fixed_g = d_local - d_outflow[..., None] * jnp.eye(g.shape[-1]) + matmul(d_up, g)
     d_g = stein(matmul(visits, up), g, matmul(visits, d_down + matmul(d_u_at_fixed_g, g)))

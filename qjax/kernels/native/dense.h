@@ -87,13 +87,13 @@ Real norm(Matrix<T> a, int rows, int columns) {
 }
 
 // Gauss-Jordan elimination of the states first..last-1 from rows of rates; see portable/dense.py for the definition.
-// A pivot is the sum of its row from the next column up to `rates`. `mend(row, pivot)` may replace a zero one.
+// A pivot is the sum of its row from the next column up to `rates`. `mend(row, k, pivot)` may replace it.
 template <class T, class Mend>
 void eliminate(Matrix<T> a, int first, int last, int rates, int width, const Mend& mend) {
   if (last - first <= 2) {
     for (int k = first; k < last; ++k) {
       T* __restrict row = a[k];
-      const T scale = reciprocal(mend(row, total(row + k + 1, rates - k - 1)));
+      const T scale = reciprocal(mend(row, k, total(row + k + 1, rates - k - 1)));
       if (last - first == 1) {
         for (int j = k + 1; j < width; ++j) row[j] = row[j] * scale;
         return;

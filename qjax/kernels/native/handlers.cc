@@ -78,6 +78,23 @@ bool stein(const Arrays& in, const Array& out) {
   });
 }
 
+template <class T>
+bool geometric(const Array& in, const Array& out) {
+  const int n = side(in);
+  return for_each_tile(out.points, in.width * (2 * n + 12), [&] {
+    return [&, r = scratch<T>(n * n), work = scratch<T>(2 * n * n)](Tile tile) {
+      const Matrix<T> a{work.get(), 2 * n};
+      tile.load(in.data, n * n, r.get());
+      for (int i = 0; i < n; ++i)
+        for (int j = 0; j < n; ++j) a[i][j] = a[i][n + j] = r[i * n + j];
+      eliminate(a, 0, n, n, 2 * n, [](T* row, int k, T) { return constant<T>(1) + row[k] * -1.0; });
+      for (int i = 0; i < n; ++i)
+        for (int j = 0; j < n; ++j) r[i * n + j] = a[i][n + j];
+      tile.store(r.get(), n * n, out.data);
+    };
+  });
+}
+
 // In: down, local, up and, unless standalone, exit. Out: status, G, R and, unless standalone, N.
 template <class T>
 bool reduce(const Arrays& in, const Arrays& out) {
@@ -128,6 +145,7 @@ bool run(std::string_view operation, const Arrays& in, const Arrays& out, int la
   if (operation == "product") return product<T>(in, out[0]);
   if (operation == "matmul") return matmul<T>(in, out[0], last_axis);
   if (operation == "stein") return stein<T>(in, out[0]);
+  if (operation == "geometric") return geometric<T>(in[0], out[0]);
   if (operation == "reduce") return reduce<T>(in, out);
   return chain<T>(operation, in, out[0]);
 }

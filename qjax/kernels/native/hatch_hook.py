@@ -21,7 +21,9 @@ class NativeKernelHook(BuildHookInterface):
                 sources if version == "editable" else self.scratch
             )
         except OSError as error:
-            self.app.display_warning(f"qjax will use its slower portable kernel, as the native one did not build: {error}")
+            self.app.display_warning(
+                f"qjax will use its slower portable kernel, as the native one did not build: {error}"
+            )
             return
         if version != "editable":
             build_data["force_include"].update({str(library): f"{PACKAGE}/{library.name}" for library in libraries})

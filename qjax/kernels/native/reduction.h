@@ -71,7 +71,7 @@ class Reduction {
   std::unique_ptr<Real[]> status;
 
  private:
-  static constexpr auto kAsItIs = [](T*, T pivot) { return pivot; };
+  static constexpr auto kAsItIs = [](T*, int, T pivot) { return pivot; };
 
   void set_aside_invalid_points() {
     Mask valid = ~Mask{};
@@ -100,7 +100,7 @@ class Reduction {
       a[i][ups] = total(&up[i * n], n), a[i][downs] = total(&down[i * n], n);
     }
     const Real one = constant<Real>(1);
-    eliminate(a, 0, n, n + 1, n + 4, [=](Real* row, Real pivot) {
+    eliminate(a, 0, n, n + 1, n + 4, [=](Real* row, int, Real pivot) {
       const Mask closed = pivot == 0;
       row[escapes] = (closed & (row[ups] >= row[downs] * (1 - 0x1p-44))) ? one : row[escapes];
       row[leaves] = closed ? one : row[leaves];

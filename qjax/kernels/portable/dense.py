@@ -44,21 +44,40 @@ def mean_times(rates: Array, exit: Array) -> Array:
     second = mean_times(
         rates[:, half:, half:] + matmul(back, crossing), exit[:, half:] + matvec(returning, exit[:, :half])
     )
+    return _joined(first, crossing, returning, second)
+
+
+def geometric(a: Array) -> Array:
+    """A + A^2 + ... Its pivots come from the diagonal, as the rows of A may sum to far more than 1."""
+    return matmul(a, _resolvent(a))
+
+
+def _resolvent(a: Array) -> Array:
+    half = a.shape[-1] // 2
+    if half <= 8:
+        return _gauss_jordan(a, None)
+    first = _resolvent(a[:, :half, :half])
+    crossing, returning = matmul(first, a[:, :half, half:]), matmul(a[:, half:, :half], first)
+    return _joined(first, crossing, returning, _resolvent(a[:, half:, half:] + matmul(a[:, half:, :half], crossing)))
+
+
+def _joined(first: Array, crossing: Array, returning: Array, second: Array) -> Array:
     lower_left = matmul(second, returning)
     return jnp.block([[first + matmul(crossing, lower_left), matmul(crossing, second)], [lower_left, second]])
 
 
-def _gauss_jordan(rates: Array, exit: Array) -> Array:
+def _gauss_jordan(rates: Array, exit: Array | None) -> Array:
     order = rates.shape[-1]
-    rows, columns = jnp.arange(order)[:, None, None], jnp.arange(order + 1)[:, None]
+    start = rates if exit is None else jnp.concatenate([rates, exit[..., None]], axis=-1)
+    rows, columns = jnp.arange(order)[:, None, None], jnp.arange(start.shape[-1])[:, None]
 
     def eliminate(k: Array, a: Array) -> Array:
-        row = jnp.where(columns == k, 1, a[k]) * (1 / jnp.where(columns > k, a[k], 0).sum(0))
+        pivot = 1 - a[k, k] if exit is None else jnp.where(columns > k, a[k], 0).sum(0)
+        row = jnp.where(columns == k, 1, a[k]) * (1 / pivot)
         return jnp.where(rows == k, row, jnp.where(columns == k, 0, a) + a[:, k, None] * row)
 
     # The batch goes last here, so that the loops over it vectorise.
-    start = jnp.moveaxis(jnp.concatenate([rates, exit[..., None]], axis=-1), 0, -1)
-    return jnp.moveaxis(lax.fori_loop(0, order, eliminate, start)[:, :order], -1, 0)
+    return jnp.moveaxis(lax.fori_loop(0, order, eliminate, jnp.moveaxis(start, 0, -1))[:, :order], -1, 0)
 
 
 def stein(a: Array, b: Array, c: Array) -> Array:
