@@ -1,0 +1,112 @@
+"""The pattern of a QBD: its states and moves, without the values of its rates."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qjax.kernels import ChainPattern, Terms, matmul, product, selected_kernel
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """States are numbered level by level, from level 0 to level `top`. These are the boundary.
+
+    Unless the chain is finite, `order` more states follow, which stand for every level above `top`: the tail.
+    Level `top` has the tail's phases and the tail's moves up. A move down from the tail has its target in level `top`.
+    Move i goes `step[i]` levels up, at the rate with index `rate[i]`.
+    """
+
+    sizes: np.ndarray
+    order: int
+    source: np.ndarray
+    target: np.ndarray
+    step: np.ndarray
+    rate: np.ndarray
+    start: int = 0
+
+    @property
+    def top(self) -> int:
+        return len(self.sizes) - 1
+
+    @functools.cached_property
+    def first(self) -> np.ndarray:
+        """The first state of each level, the tail included."""
+        return np.r_[0, np.cumsum(self.sizes)]
+
+    @property
+    def boundary(self) -> int:
+        """The number of boundary states."""
+        return int(self.first[-1])
+
+    @functools.cached_property
+    def level(self) -> np.ndarray:
+        """The level of each state; `top + 1` in the tail."""
+        return np.repeat(np.arange(self.top + 2), np.r_[self.sizes, self.order])
+
+    @functools.cached_property
+    def phase(self) -> np.ndarray:
+        """The place of each state within its level."""
+        return np.arange(len(self.level)) - self.first[self.level]
+
+    @functools.cached_property
+    def in_tail(self) -> np.ndarray:
+        """Which moves start in the tail."""
+        return self.source >= self.boundary
+
+    @functools.cached_property
+    def in_boundary(self) -> np.ndarray:
+        """Which moves start and end in the boundary."""
+        return ~self.in_tail & (self.target < self.boundary)
+
+    @functools.cached_property
+    def place(self) -> np.ndarray:
+        """The order in which boundary states are eliminated: the highest level first, and the start last."""
+        states = np.arange(self.boundary)
+        return np.argsort(np.lexsort((states, states == self.start, -self.level[states])))
+
+    def tail_moves(self, step: int) -> np.ndarray:
+        return self.in_tail & (self.step == step)
+
+    def block(self, rates: Array, moves: np.ndarray, rate: np.ndarray | None = None) -> Array:
+        """The dense matrix of some moves of the tail. `rate` replaces the chain's indices into the table."""
+        cells = self.phase[self.source[moves]] * self.order + self.phase[self.target[moves]]
+        entries = gather_sums(rates, (self.rate if rate is None else rate)[moves], cells, self.order**2)
+        return entries.reshape(*rates.shape[:-1], self.order, self.order)
+
+    @functools.cached_property
+    def returns(self) -> tuple[np.ndarray, np.ndarray]:
+        """Every pair of a phase in which a level can be left upward, and one in which it can be entered from above."""
+        leaving = np.unique(self.phase[self.source[self.tail_moves(1)]])
+        entering = np.unique(self.phase[self.target[self.tail_moves(-1)]])
+        return np.repeat(leaving, len(entering)), np.tile(entering, len(leaving))
+
+
+def gather_sums(table: Array, index: Any, to: Any, size: int, weight: Any = 1.0) -> Array:
+    """`out[to] += weight * table[index]` along the last axis."""
+    return product(table, jnp.ones(1), Terms(index, 0, to, size, weight))
+
+
+def vector_times(vector: Array, matrix: Array) -> Array:
+    return matmul(vector[..., None, :], matrix)[..., 0, :]
+
+
+def times_vector(matrix: Array, vector: Array) -> Array:
+    return matmul(matrix, vector[..., None])[..., 0]
+
+
+def ratio(above: Any, below: Any) -> Array:
+    """Division whose derivative is zero, and so harms nothing else, where `below` is zero."""
+    zero = below == 0
+    undefined = jnp.where(above == 0, jnp.nan, jnp.where(jnp.real(above) > 0, jnp.inf, -jnp.inf))
+    return jnp.where(zero, undefined, above / jnp.where(zero, 1, below))
+
+
+def working_numbers(pattern: ChainPattern) -> int:
+    """Roughly how many numbers one point needs while its chain is solved. The portable kernel stores the whole band."""
+    native = selected_kernel() != "portable" and jax.default_backend() == "cpu"
+    return 3 * pattern.size if native else 8 * (pattern.size + pattern.bandwidth) * pattern.bandwidth

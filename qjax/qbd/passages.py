@@ -1,0 +1,115 @@
+"""The time from one kind of move to the next of another kind, and the moves counted on the way.
+
+E[exp(-s T) z^count] is the chance of stopping in a chain that is killed at rate s, and with chance 1 - z at each
+counted move. That is one more QBD, so the tail is exact here too.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qjax.kernels import ChainPattern, geometric, matmul, reduce_with_visits, solve, stein
+from qjax.qbd.chain import Chain, gather_sums, times_vector, vector_times, working_numbers
+from qjax.qbd.graphs import reachable
+from qjax.qbd.steady_state import SteadyState
+
+
+class Marks(NamedTuple):
+    """Masks over a chain's moves. Only the stops that are `wanted` add to the transform."""
+
+    start: np.ndarray
+    stop: np.ndarray
+    wanted: np.ndarray
+    counted: np.ndarray
+
+
+class Passage:
+    def __init__(self, chain: Chain, marks: Marks, table_size: int) -> None:
+        self.chain, self.marks = chain, marks
+        goes_on = ~marks.stop
+        seen = reachable(chain.target[marks.start], chain.source[goes_on], chain.target[goes_on], len(chain.level))
+        self.uses_tail = bool(seen[chain.boundary :].any() or (marks.start & chain.in_tail).any())
+        states = np.arange(chain.boundary) if self.uses_tail else np.flatnonzero(seen)
+        self.size = size = len(states)
+        self.node = np.full(len(chain.level), size)
+        self.node[states] = np.argsort(np.argsort(chain.place[states]))
+        self.live = self.node[chain.source] < size
+
+        # The table is the chain's; then, for the counted rates, z times each and 1 - z times each; then s.
+        self.counted_rates, position = np.unique(chain.rate[marks.counted], return_inverse=True)
+        self.surviving, self.dying = chain.rate.copy(), np.zeros_like(chain.rate)
+        self.surviving[marks.counted] = table_size + position
+        self.dying[marks.counted] = table_size + len(self.counted_rates) + position
+        self.killing = table_size + 2 * len(self.counted_rates)
+
+        inside = self.live & goes_on & chain.in_boundary
+        stops, dies = self.live & marks.stop, self.live & goes_on & marks.counted
+        entries = [
+            (self.node[chain.source[inside]], self.node[chain.target[inside]], self.surviving[inside]),
+            (self.node[chain.source[stops]], size, chain.rate[stops]),
+            (self.node[chain.source[dies]], size, self.dying[dies]),
+            (np.arange(size), size, self.killing),
+        ]
+        if self.uses_tail:
+            self.top = self.node[chain.first[-2] : chain.boundary]
+            leaving, entering = chain.returns
+            after = self.killing + 1
+            entries.append((self.top[leaving], self.top[entering], after + leaving * chain.order + entering))
+            entries.append((self.top, size, after + chain.order**2 + np.arange(chain.order)))
+        source, target, rate = np.concatenate([np.broadcast_arrays(*entry) for entry in entries], axis=1)
+        self.pattern = ChainPattern(source, target, rate, size)
+        self.numbers = self.killing + working_numbers(self.pattern) + 16 * chain.order**2 * self.uses_tail
+
+    def transform(self, steady: SteadyState, rates_at: Callable[[Array], Array]) -> tuple[Array, Callable[..., Array]]:
+        """The long-run rate of starts, and the function of (s, z) that gives that rate times the transform.
+
+        s and z have an axis in front of the batch axis. `rates_at(s)` is the chain's table.
+        """
+        chain, marks = self.chain, self.marks
+        lands = marks.start & (chain.target < chain.boundary)
+        start_rate = steady.flows(marks.start, 0, 1)[:, 0]
+        starts = steady.flows(lands & ~chain.in_tail, self.node[chain.target[lands & ~chain.in_tail]], self.size)
+
+        def evaluate(s: Array, z: Array) -> Array:
+            s, z = jnp.broadcast_arrays(s, z)
+            rates = rates_at(s)
+            rates = jnp.broadcast_to(rates, (*s.shape, rates.shape[-1]))
+            counted = rates[..., self.counted_rates]
+            table = jnp.concatenate([rates, z[..., None] * counted, (1 - z[..., None]) * counted, s[..., None]], -1)
+            wins = self.live & marks.stop & marks.wanted
+            winning = gather_sums(table, self.surviving[wins], self.node[chain.source[wins]], self.size)
+            if self.uses_tail:
+                return self._through_tail(steady, table, starts, winning)
+            return (starts * solve(table, winning, self.pattern, row=False)).sum(-1)
+
+        return start_rate, evaluate
+
+    def _through_tail(self, steady: SteadyState, table: Array, starts: Array, winning: Array) -> Array:
+        chain, marks = self.chain, self.marks
+
+        def by_phase(moves: np.ndarray, rate: np.ndarray) -> Array:
+            moves = moves & chain.in_tail
+            return gather_sums(table, rate[moves], chain.phase[chain.source[moves]], chain.order)
+
+        down, local, up = (chain.block(table, chain.tail_moves(k) & ~marks.stop, self.surviving) for k in (-1, 0, 1))
+        leaving = by_phase(marks.stop, chain.rate) + by_phase(marks.counted & ~marks.stop, self.dying) + table[..., -1:]
+        wins = by_phase(marks.stop & marks.wanted, self.surviving)
+        _, g, r, visits = reduce_with_visits(down, local, up, leaving)
+        time_above = geometric(r)
+        wins_above = times_vector(time_above, wins)
+        returns = matmul(up, g).reshape(*table.shape[:-1], chain.order**2)
+        table = jnp.concatenate([table, returns, times_vector(time_above, leaving)], axis=-1)
+        chances = solve(table, winning.at[..., self.top].add(wins_above), self.pattern, row=False)
+        total = (starts * chances).sum(-1)
+        if not (marks.start & chain.in_tail).any():
+            return total
+
+        # Starts land on level top + 1 + i at the rates x_top R^i landing, and pass down through the levels below.
+        down, local, up = (chain.block(steady.rates, chain.tail_moves(k) & marks.start) for k in (-1, 0, 1))
+        passing = stein(steady.R, g, up + matmul(steady.R, local + matmul(steady.R, down)))
+        at_top = vector_times(vector_times(steady.top, passing), g) + vector_times(steady.top, matmul(steady.R, down))
+        on_the_way = vector_times(steady.top + steady.tail_sum(0), passing) * times_vector(visits, wins + wins_above)
+        return total + (at_top * chances[..., self.top] + on_the_way).sum(-1)
