@@ -15,3 +15,8 @@ MAX_EXPONENT = 256
 MAX_SAMPLE_POINTS = 2**30
 MAX_STUDY_NAMES = 1_000
 MAX_STUDY_TIMES = 100_000
+# Products of a few parameters must stay far from overflow, and from the kernels' own smallest rate.
+SMALLEST_VALUE, LARGEST_VALUE = 1e-50, 1e50
+MAX_MOMENT = 4
+MAX_COUNT = 10_000
+MAX_BYTES_PER_POINT = 8 * 2**30

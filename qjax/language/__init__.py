@@ -1,0 +1,28 @@
+"""The modelling language: states, transitions and rewards, compiled to a chain. docs/your-own-model.md teaches it."""
+
+from qjax.language.measures import Count, Flow, Formula, Mean, Occupancy, Period, Queue, Ratio, Wait
+from qjax.language.model import Model
+from qjax.language.parameters import Array, Arrivals, Choice, Real, Service, Size, Threshold
+from qjax.language.transitions import Transition, deterministic
+
+__all__ = [
+    "Array",
+    "Arrivals",
+    "Choice",
+    "Count",
+    "Flow",
+    "Formula",
+    "Mean",
+    "Model",
+    "Occupancy",
+    "Period",
+    "Queue",
+    "Ratio",
+    "Real",
+    "Service",
+    "Size",
+    "Threshold",
+    "Transition",
+    "Wait",
+    "deterministic",
+]

@@ -1,0 +1,83 @@
+"""A model: its parameters, states, transitions and measures."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+from qjax.errors import ModelError
+from qjax.language.measures import LEVEL_MEASURES, Mean, Measure, Queue, Ratio, Wait
+from qjax.language.offers import Offer, offers_of
+from qjax.language.parameters import Arrivals, Parameter, Real, Service, rate_names
+from qjax.language.transitions import Transition
+
+# These are keywords of the functions that take a model's parameters as keywords too.
+RESERVED = ("model", "measures", "bounds", "times", "initial_in_system", "minimize", "over", "subject_to", "seed")
+
+
+class Model:
+    """`start` gives the state variables and the empty system. The first variable is the level.
+
+    `transitions(s, p)` yields the `Transition`s out of state `s`, each of which moves the level by at most one. The
+    states that can be reached, and the level from which they repeat, are found from it.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        *,
+        parameters: Mapping[str, Parameter],
+        start: Mapping[str, Any],
+        transitions: Callable[[Any, Any], Iterable[Transition]],
+        measures: Mapping[str, Measure] | None = None,
+        queue: Queue | None = None,
+        description: str = "",
+        source: str = "",
+    ) -> None:
+        self.name, self.description, self.source = name, " ".join(description.split()), source
+        self.start, self.transitions, self.queue = dict(start), transitions, queue
+        self.parameters: dict[str, Any] = _checked_parameters(parameters)
+        if not self.start or next(iter(self.start.values())) != 0:
+            raise ModelError(f"The first variable in the start of {name} is the level, and must be 0.")
+        level = Mean(lambda s, p: s[0], doc="Mean level.", default=not measures)
+        supplied = {**(queue.measures() if queue else {}), "mean_level": level, **LEVEL_MEASURES}
+        self.measures = {**(measures or {})}
+        self.measures |= {key: measure for key, measure in supplied.items() if key not in self.measures}
+        for key, measure in self.measures.items():
+            if not isinstance(measure, Measure):
+                raise ModelError(f"The measure {key!r} must be a Mean, Flow, Formula or the like; got {measure!r:.60}.")
+            if isinstance(measure, Wait) and not queue:
+                raise ModelError(f"The measure {key!r} needs the model to have a queue=Queue(...).")
+        self._offers = offers_of(self.measures)
+        for key in self._offers.keys() & {*self.parameters, "point", "status"}:
+            raise ModelError(f"{key!r} cannot name a measure, as it names a parameter or a column of results.")
+
+    @property
+    def offers(self) -> dict[str, Offer]:
+        return self._offers
+
+    def all_measures(self) -> Iterator[tuple[str, Measure]]:
+        """Those inside ratios too, under the ratio's name."""
+        pending = list(self.measures.items())
+        for name, measure in pending:
+            yield name, measure
+            if isinstance(measure, Ratio):
+                pending += [(name, part) for part in (measure.above, measure.below) if isinstance(part, Measure)]
+
+    def __repr__(self) -> str:
+        return f"<qjax.Model {self.name}: {' '.join(self.parameters)}>"
+
+
+def _checked_parameters(given: Mapping[str, Parameter]) -> dict[str, Parameter]:
+    parameters = dict(given)
+    for name, parameter in given.items():
+        if not isinstance(parameter, Parameter):
+            raise ModelError(f"The parameter {name!r} must be a Real, Threshold or the like; got {parameter!r:.60}.")
+        if name in RESERVED or not name.isidentifier():
+            raise ModelError(f"{name!r} cannot name a parameter. Choose another name.")
+        if isinstance(parameter, Real) and parameter.at_most not in (None, *given):
+            raise ModelError(f"{name} is at most {parameter.at_most!r}, which is not a parameter.")
+        if isinstance(parameter, Arrivals | Service) and parameter.rate:
+            for rate in rate_names(name, parameter):
+                declared = given.get(rate, Real(f"Rate of {name}.", positive=True))
+                parameters[rate] = replace(declared, optional=True)
+    return parameters

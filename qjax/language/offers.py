@@ -1,0 +1,101 @@
+"""The names by which measures are asked for. A law offers several, and some take an argument."""
+
+import math
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qjax.errors import InputError, unknown_name
+from qjax.language.measures import Count, Formula, Law, Measure, Occupancy
+from qjax.limits import MAX_COUNT, MAX_MOMENT
+
+
+class Offer(NamedTuple):
+    name: str
+    doc: str
+    default: bool
+    argument: str | None
+    measure: Measure
+    statistic: str | None = None
+
+    @property
+    def takes_whole_numbers(self) -> bool:
+        return self.argument not in (None, "t", "q") or (self.argument is not None and self.statistic is None)
+
+    def check(self, values: Any) -> None:
+        """Raise unless all the values are good arguments."""
+        values = np.asarray(values, dtype=float)
+        if self.takes_whole_numbers:
+            most = MAX_MOMENT if self.statistic == "moment" else MAX_COUNT if isinstance(self.measure, Count) else 10**9
+            low = int(self.statistic == "moment")
+            good = (values >= low) & (values <= most) & (values == values.round())
+            wanted = f"a whole number from {low} to {most:,}"
+        elif self.argument == "q":
+            good, wanted = (values >= 0) & (values < 1), "a probability from 0 to below 1, such as 0.99"
+        else:
+            good, wanted = ~np.isnan(values), "a time"
+        if not good.all():
+            raise InputError(f"The argument of {self.name} must be {wanted}; got {values[~good].flat[0]:g}.")
+
+
+_STATISTICS = {
+    "mean": ("mean_{}", None, "Mean of {}."),
+    "var": ("var_{}", None, "Variance of {}."),
+    "moment": ("{}_moment", "k", "Mean of the k-th power of {}."),
+    "pmf": ("{}_pmf", "k", "Chance that {} is k."),
+    "cdf": ("{}_cdf", "t", "Chance that {} is at most t."),
+    "tail": ("{}_tail", "t", "Chance that {} is more than t."),
+    "quantile": ("{}_quantile", "q", "The q-quantile of {}."),
+}
+
+
+def offers_of(measures: Mapping[str, Measure]) -> dict[str, Offer]:
+    """A measure declared by name replaces the one that a law would give."""
+    offers = {}
+    for name, measure in measures.items():
+        if not isinstance(measure, Law):
+            argument = measure.argument if isinstance(measure, Formula) else None
+            offers[name] = Offer(name, measure.doc, measure.default and not argument, argument, measure)
+            continue
+        counts = isinstance(measure, Count | Occupancy)
+        absent = {"cdf", "tail", "quantile"} if isinstance(measure, Count) else {"cdf"} if counts else {"pmf"}
+        for statistic, (pattern, argument, doc) in _STATISTICS.items():
+            if statistic not in absent and (full := pattern.format(name)) not in measures:
+                doc = doc.format(measure.doc or name)
+                if counts and argument == "t":
+                    argument, doc = "k", doc.removesuffix("t.") + "k."
+                offers[full] = Offer(full, doc, measure.default and statistic == "mean", argument, measure, statistic)
+    return offers
+
+
+def find_offer(offers: Mapping[str, Offer], name: str, owner: str) -> Offer:
+    if name in offers:
+        return offers[name]
+    if re.fullmatch(r"(wait|sojourn)_(cdf|tail|quantile|moment)|var_(wait|sojourn)", name):
+        hint = " Its mean is mean_wait." if "mean_wait" in offers else ""
+        raise InputError(
+            f"The waiting-time law is not offered for {owner}: it has no first-come-first-served queue.{hint}"
+        )
+    raise unknown_name("measure", name, offers)
+
+
+def parse_request(offers: Mapping[str, Offer], text: Any, owner: str) -> tuple[Offer, float | None]:
+    """A name, or a name with its argument, such as `wait_quantile(0.99)`."""
+    if not isinstance(text, str):
+        raise InputError(f"A measure is asked for by its name; got {text!r:.60}.")
+    name, bracket, rest = text.partition("(")
+    offer = find_offer(offers, name.strip(), owner)
+    if offer.argument is None:
+        if bracket:
+            raise InputError(f"{offer.name} takes no argument.")
+        return offer, None
+    try:
+        value = float(rest.strip()[:-1]) if rest.strip().endswith(")") else math.nan
+    except ValueError:
+        value = math.nan
+    if math.isnan(value):
+        raise InputError(f"{offer.name} needs one number, as in {offer.name}({0.99 if offer.argument == 'q' else 2}).")
+    offer.check(value)
+    return offer, value

@@ -1,0 +1,115 @@
+"""The phases of a model's MAP and PH parameters, and how an event changes them, by Kronecker structure."""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from qjax.language import symbols
+from qjax.language.parameters import rate_names
+from qjax.language.rules import Rules
+from qjax.language.symbols import ONE, Expr
+from qjax.limits import LARGEST_VALUE
+
+# The number of services under way of each process; 0 for an arrival process.
+Busy = tuple[int, ...]
+Entries = list[tuple[int, int, Expr]]
+
+
+class Effect(NamedTuple):
+    """The nonzero entries of a block, at unit rate."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    factors: list[Expr]
+
+
+class Phases:
+    """A state's phases are the product of each service's, then each arrival process's. The last varies fastest.
+
+    The phase of a service is the sorted tuple of the phases of its busy servers.
+    """
+
+    def __init__(self, rules: Rules) -> None:
+        self.parameters, self.structure = rules.model.parameters, rules.structure
+        self.services, self.arrivals = (
+            [name for name, it in self.parameters.items() if it.kind == kind and name in self.structure]
+            for kind in ("service", "arrivals")
+        )
+        self.names = self.services + self.arrivals
+        self.effect = functools.cache(self._effect)
+        self.entries = functools.cache(self._entries)
+
+    def order(self, name: str) -> int:
+        return self.structure[name][0]
+
+    def rate(self, name: str, mark: int | None = None) -> Expr:
+        """Of one class, or of all."""
+        names = rate_names(name, self.parameters[name])
+        rates = [symbols.scalar(rate, 0, LARGEST_VALUE) for rate in names]
+        return rates[mark] if mark is not None else sum(rates, symbols.ZERO)
+
+    def count(self, busy: Busy) -> int:
+        return math.prod(
+            math.comb(self.order(name) + servers - 1, servers) if name in self.services else self.order(name)
+            for name, servers in zip(self.names, busy, strict=True)
+        )
+
+    def labels(self, busy: Busy) -> list[tuple]:
+        return list(itertools.product(*map(self._own_labels, self.names, busy)))
+
+    def _own_labels(self, name: str, servers: int) -> list:
+        phases = range(self.order(name))
+        return list(itertools.combinations_with_replacement(phases, servers) if name in self.services else phases)
+
+    def _entries(self, name: str, part: str) -> list[tuple[int, int, Expr]]:
+        """Row, column and symbol of each entry that may be nonzero. A vector is one row."""
+        order, nonzero = self.structure[name]
+        return [(*divmod(i, order), symbols.entry(f"{name}.{part}", i, 0, LARGEST_VALUE)) for i in dict(nonzero)[part]]
+
+    def _effect(self, source: tuple, before: Busy, after: Busy) -> Effect:
+        """`source` is a step's, or ("hidden", name, 0) for the changes of phase that go with no transition."""
+        entries: Entries = [(0, 0, ONE)]
+        for name, old, new in zip(self.names, before, after, strict=True):
+            kind = source[0] if source[1] == name else None
+            if name in self.services:
+                own = list(self._service_entries(name, kind, old, new))
+            elif kind:
+                own = self.entries(name, "D0" if kind == "hidden" else f"D{source[2] + 1}")
+            else:
+                own = [(phase, phase, ONE) for phase in range(self.order(name))]
+            rows, columns = len(self._own_labels(name, old)), len(self._own_labels(name, new))
+            entries = [(i * rows + k, j * columns + m, a * b) for i, j, a in entries for k, m, b in own]
+        row, column, factors = zip(*entries, strict=True) if entries else ((), (), ())
+        return Effect(np.array(row, dtype=int), np.array(column, dtype=int), list(factors))
+
+    def _service_entries(self, name: str, kind: str | None, old: int, new: int) -> Iterator[tuple[int, int, Expr]]:
+        number = {label: index for index, label in enumerate(self._own_labels(name, new))}
+        for row, label in enumerate(self._own_labels(name, old)):
+            outcomes = [(label, ONE)]
+            if kind == "completion":
+                outcomes = [
+                    (_without(label, i), label.count(i) * x) for _, i, x in self.entries(name, "exit") if i in label
+                ]
+            elif kind == "hidden":
+                changes = self.entries(name, "T")
+                outcomes = [((*_without(label, i), j), label.count(i) * x) for i, j, x in changes if i in label]
+            for kept, factor in outcomes:
+                for started, chance in self._starts(name, new - len(kept)):
+                    yield row, number[tuple(sorted(kept + started))[:new]], factor * chance
+
+    def _starts(self, name: str, count: int) -> Iterator[tuple[tuple[int, ...], Expr]]:
+        """The phases in which so many services start, with their multinomial chances."""
+        chances = {phase: x for _, phase, x in self.entries(name, "alpha")}
+        for started in itertools.combinations_with_replacement(chances, max(count, 0)):
+            ways = math.factorial(len(started)) / math.prod(math.factorial(started.count(i)) for i in set(started))
+            certain = len(chances) == 1 and self.order(name) == 1
+            yield started, ONE if certain else math.prod((chances[i] for i in started), start=ways * ONE)
+
+
+def _without(label: tuple[int, ...], phase: int) -> tuple[int, ...]:
+    at = label.index(phase)
+    return label[:at] + label[at + 1 :]
