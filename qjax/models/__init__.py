@@ -1,0 +1,38 @@
+"""The built-in models. Each is written in the public language, as a user's own would be."""
+
+import importlib
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any
+
+from qjax.errors import InputError, unknown_name
+from qjax.language import Model
+
+_NAMES = (
+    "mmc",
+    "map_ph_c",
+    "standby",
+    "replacing_servers",
+    "delayed_vacation",
+    "reserve_channel",
+    "two_server_vacation",
+    "two_server_working_vacation",
+    "n_policy_working_vacation",
+    "retrial_working_vacation",
+    "retrial_buffer",
+    "priority_retrial",
+)
+BUILT_IN: Mapping[str, Model] = MappingProxyType(
+    {name: importlib.import_module(f"{__name__}.{name}").model for name in _NAMES}
+)
+
+
+def get_model(model: Any) -> Model:
+    """The built-in model of this name. A model object is returned as it is."""
+    if isinstance(model, Model):
+        return model
+    if not isinstance(model, str):
+        raise InputError(f"The model must be a built-in's name or a qjax.Model; got {model!r:.60}.")
+    if model not in BUILT_IN:
+        raise unknown_name("model", model, BUILT_IN)
+    return BUILT_IN[model]

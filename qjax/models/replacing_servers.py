@@ -1,0 +1,42 @@
+"""One queue, and m servers who replace each other, one working at a time.
+
+Server j starts a busy period with chance `first[j]`. After each service, if anyone waits, server i hands over to
+server j with chance `handover[i][j]`. A cyclic shift gives the paper's cyclic case, and the identity its own-cycle case.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+from qjax.language import Array, Model, Queue, Transition
+from qjax.models._shared import IN_SYSTEM, LAM
+
+
+def transitions(s: Any, p: Any) -> Iterator[Transition]:
+    if s.n == 0:
+        for server, chance in enumerate(p.first):
+            yield Transition("arrival", p.lam * chance, n=1, server=server)
+        return
+    yield Transition("arrival", p.lam, n=s.n + 1)
+    label = f"departure from {s.server}"
+    if s.n == 1:
+        yield Transition(label, p.mu[s.server], n=0, server=None)
+    else:
+        for server, chance in enumerate(p.handover[s.server]):
+            yield Transition(label, p.mu[s.server] * chance, n=s.n - 1, server=server)
+
+
+model = Model(
+    "replacing_servers",
+    description=__doc__,
+    source="Madan, A single queue with mutually replacing m servers.",
+    parameters={
+        "lam": LAM,
+        "mu": Array("Service rate of each server.", shape=("m",), positive=True),
+        "first": Array("Chance that each server starts a busy period.", shape=("m",), stochastic=True),
+        "handover": Array("Chance that server j follows server i.", shape=("m", "m"), stochastic=True),
+    },
+    start={"n": 0, "server": None},
+    transitions=transitions,
+    queue=Queue("arrival", serving=lambda s, p: {f"departure from {s.server}": s.n > 0}),
+    measures=IN_SYSTEM,
+)

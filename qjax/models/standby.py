@@ -1,0 +1,54 @@
+"""Two servers, each with a stand-by who takes over during its vacations.
+
+Each server leaves at rate `alpha` and returns at rate `beta`, busy or not. A lone customer is with a regular server
+whenever one is present.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+from qjax.language import Mean, Model, Queue, Real, Transition
+from qjax.models._shared import IN_SYSTEM, LAM, MU
+
+
+def serving(s: Any, p: Any) -> dict[str, int]:
+    regular = min(s.n, 2 - s.away)
+    standing_by = min(s.n, 2) - regular
+    return {
+        "regular 1": regular > 0,
+        "regular 2": regular > 1,
+        "stand-by 1": standing_by > 0,
+        "stand-by 2": standing_by > 1,
+    }
+
+
+def transitions(s: Any, p: Any) -> Iterator[Transition]:
+    yield Transition("arrival", p.lam, n=s.n + 1)
+    yield Transition("server leaves", (2 - s.away) * p.alpha, away=s.away + 1)
+    yield Transition("server returns", s.away * p.beta, away=s.away - 1)
+    for server, busy in serving(s, p).items():
+        if busy:
+            yield Transition(server, p.mu if server.startswith("regular") else p.nu, n=s.n - 1)
+
+
+model = Model(
+    "standby",
+    description=__doc__,
+    source="Madan, On a vacation queue with two parallel servers each equipped with a stand-by.",
+    parameters={
+        "lam": LAM,
+        "mu": MU,
+        "nu": Real("Service rate of a stand-by."),
+        "alpha": Real("Rate at which a server leaves on vacation."),
+        "beta": Real("Rate at which a server returns."),
+    },
+    start={"n": 0, "away": 0},
+    transitions=transitions,
+    queue=Queue("arrival", serving),
+    measures={
+        **IN_SYSTEM,
+        "p_none_away": Mean(lambda s, p: s.away == 0, doc="Chance that both regular servers are present."),
+        "p_one_away": Mean(lambda s, p: s.away == 1, doc="Chance that one is on vacation."),
+        "p_both_away": Mean(lambda s, p: s.away == 2, doc="Chance that both are on vacation."),
+    },
+)
