@@ -1,6 +1,8 @@
 """Queueing models solved as quasi-birth-death processes. The names in `__all__` are the whole public interface."""
 
+import importlib
 import os
+from typing import Any
 
 import jax
 
@@ -9,4 +11,33 @@ from qjax._version import __version__
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
-__all__ = ["__version__"]
+# Each name is imported when it is first used, so that a solve does not wait for pandas, optax or Matplotlib.
+_EXPORTS = {
+    "analysis": "solve Solution",
+    "analysis.blocks": "fundamental_matrices solve_qbd Level",
+    "analysis.transients": "transient",
+    "analysis.simulation": "simulate",
+    "distributions": "PH MAP MMAP",
+    "errors": "InputError ModelError",
+    "language": "Model Transition deterministic Queue Real Threshold Size Choice Array Arrivals Service "
+    "Mean Flow Ratio Formula Period Count Wait Occupancy",
+    "models": "get_model",
+    "status": "Status",
+    "studies.load": "load",
+    "studies.optimizer": "optimize",
+    "studies.sweep": "sweep",
+}
+_MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names.split()}
+
+__all__ = ["__version__", *_MODULE_OF]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULE_OF:
+        raise AttributeError(f"module 'qjax' has no attribute {name!r}")
+    value = globals()[name] = getattr(importlib.import_module(f"qjax.{_MODULE_OF[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

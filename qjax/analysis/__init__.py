@@ -1,0 +1,16 @@
+"""What can be asked of a model or of a user's blocks, for any batch of points."""
+
+from qjax.analysis.machine import describe_machine, enable_compilation_cache, use_device
+from qjax.analysis.solution import Solution
+from qjax.analysis.solving import bytes_per_point, check_measures, list_measures, solve
+
+__all__ = [
+    "Solution",
+    "bytes_per_point",
+    "check_measures",
+    "describe_machine",
+    "enable_compilation_cache",
+    "list_measures",
+    "solve",
+    "use_device",
+]

@@ -1,0 +1,247 @@
+"""From the keywords of a call to a model's structure, which is compiled, and its arrays, which are data."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from qjax.distributions import MMAP, as_arrivals, as_service
+from qjax.distributions.arrays import as_array, is_traced, namespace
+from qjax.distributions.checks import PRINT_ROUNDING
+from qjax.errors import InputError, unknown_name
+from qjax.language import Model
+from qjax.language.parameters import rate_names
+from qjax.limits import LARGEST_VALUE, MAX_POINTS_IN_MEMORY, MAX_THRESHOLD, SMALLEST_VALUE
+
+# The array that is 0 at the points which are known to be invalid before anything is solved.
+VALID = "#valid"
+SMALLEST_BOUND = 8
+
+
+class Call(NamedTuple):
+    """Each array has one axis for each of `shape`, of that length or 1, and a last axis for its entries.
+
+    `structure` holds the value of a choice or a size, the bound of a threshold, the shape of an array, and the order
+    and nonzero entries of a process. A size that varies is among the arrays instead.
+    """
+
+    structure: dict[str, Any]
+    arrays: dict[str, Any]
+    shape: tuple[int, ...]
+
+    @property
+    def is_plain_scalar(self) -> bool:
+        return self.shape == () and not is_traced(*self.arrays.values())
+
+
+def bind(model: Model, params: Mapping[str, Any], bounds: Any = None, refuse_invalid: bool = True) -> Call:
+    values = _with_defaults(model, params)
+    bounds = _checked_bounds(model, bounds)
+    structure: dict[str, Any] = {}
+    arrays: dict[str, Any] = {}
+    lengths: dict[str, tuple[int, str]] = {}
+    for name, value in values.items():
+        parameter = model.parameters[name]
+        if parameter.kind == "choice":
+            structure[name] = _choice(name, parameter, value)
+        elif parameter.kind == "array":
+            array = _array(name, parameter, value, lengths)
+            structure[name] = array.shape[-parameter.ndim :]
+            arrays[name] = _flattened(array, parameter.ndim)
+        elif parameter.kind in ("real", "threshold", "size"):
+            structure[name], arrays[name] = None, as_array(value, name)[..., None]
+    for name, value in values.items():
+        if model.parameters[name].kind in ("arrivals", "service"):
+            _add_process(name, model.parameters[name], value, structure, arrays)
+
+    shape = _common_shape(arrays)
+    call = Call(structure, {k: v.reshape((1,) * (len(shape) + 1 - v.ndim) + v.shape) for k, v in arrays.items()}, shape)
+    if refuse_invalid and call.is_plain_scalar:
+        _refuse_invalid(model, call)
+    for name in values:
+        parameter = model.parameters[name]
+        if parameter.kind == "threshold":
+            structure[name] = _bound(name, parameter, call.arrays[name], bounds)
+        elif parameter.kind == "size":
+            if is_traced(call.arrays[name]):
+                raise InputError(
+                    f"{name} is a size, which shapes the model, so it cannot be traced. Pass a plain number."
+                )
+            _check_limit(name, call.arrays[name])
+            if call.arrays[name].size == 1 and parameter.allows(call.arrays[name]).all():
+                structure[name] = int(call.arrays.pop(name).item())
+    return call
+
+
+def _with_defaults(model: Model, params: Mapping[str, Any]) -> dict[str, Any]:
+    for name in params:
+        if name not in model.parameters:
+            raise unknown_name(f"parameter of {model.name}:", name, model.parameters)
+    values = {name: it.default if params.get(name) is None else params[name] for name, it in model.parameters.items()}
+    if missing := [name for name, it in model.parameters.items() if it.required and values[name] is None]:
+        wanted = "; ".join(f"{name} ({model.parameters[name].describe()})" for name in missing)
+        raise InputError(f"Missing parameter{'s' * (len(missing) > 1)} of {model.name}: {wanted}.")
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def _checked_bounds(model: Model, bounds: Any) -> dict[str, int]:
+    if not isinstance(bounds or {}, Mapping):
+        raise InputError(f"bounds maps each threshold to its largest value, as in {{'N': 20}}; got {bounds!r:.60}.")
+    thresholds = [name for name, it in model.parameters.items() if it.kind == "threshold"]
+    checked = {}
+    for name, bound in (bounds or {}).items():
+        if name not in thresholds:
+            raise unknown_name("threshold", name, thresholds)
+        bound = as_array(bound, f"The bound of {name}")
+        if is_traced(bound) or bound.ndim or not model.parameters[name].span[0] <= bound <= MAX_THRESHOLD:
+            raise InputError(f"The bound of {name} must be one plain number, up to the limit of {MAX_THRESHOLD:,}.")
+        checked[name] = math.ceil(bound)
+    for name in thresholds:
+        if model.parameters[name].at_most in checked:
+            checked.setdefault(name, checked[model.parameters[name].at_most])
+    return checked
+
+
+def _choice(name: str, parameter: Any, value: Any) -> Any:
+    if np.ndim(value):
+        raise InputError(f"{name} takes one value for the whole call: {parameter.describe()}.")
+    for option in parameter.options:
+        if str(option).lower() == str(value).strip().lower():
+            return option
+    raise unknown_name(name, str(value), map(str, parameter.options))
+
+
+def _array(name: str, parameter: Any, value: Any, lengths: dict[str, tuple[int, str]]) -> Any:
+    array = as_array(value, name)
+    if array.ndim < parameter.ndim or 0 in array.shape[-parameter.ndim :]:
+        raise InputError(f"{name} must be {parameter.describe()}; its shape is {array.shape}.")
+    for wanted, length in zip(parameter.shape, array.shape[-parameter.ndim :], strict=True):
+        expected, other = lengths.setdefault(wanted, (length, name)) if isinstance(wanted, str) else (wanted, name)
+        if length != expected:
+            because = f", where {wanted} = {expected} as in {other}" if isinstance(wanted, str) else ""
+            raise InputError(f"{name} must be {parameter.describe()}{because}; its shape is {array.shape}.")
+    return array
+
+
+def _flattened(array: Any, own_axes: int) -> Any:
+    return array.reshape(*array.shape[:-own_axes], math.prod(array.shape[-own_axes:]))
+
+
+def _add_process(name: str, parameter: Any, value: Any, structure: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """A process is kept at unit rate, so that its rate is one more number and rescaling costs nothing."""
+    names = rate_names(name, parameter)
+    process: Any = as_service(value) if parameter.kind == "service" else as_arrivals(value)
+    marked = isinstance(process, MMAP)
+    if marked and len(names) == 1:
+        raise InputError(f"{name} has one class of customers here, so it must be a MAP and not an MMAP.")
+    own_rates = [rate[..., None] for rate in (process.rates if marked else [process.rate])]
+    total, given = sum(own_rates), [rate for rate in names if rate in arrays]
+    if len(given) < len(names) and (given or len(own_rates) < len(names)):
+        raise InputError(f"Missing parameter: give both {' and '.join(names)}, or an MMAP and neither.")
+    if not given:
+        arrays.update(zip(names, own_rates, strict=True))
+        structure.update(dict.fromkeys(names))
+    elif marked:
+        _common_shape(arrays | {name: total})
+        first, both = arrays[names[0]], arrays[names[0]] + arrays[names[1]]
+        arrays[VALID] = arrays.get(VALID, 1.0) * (abs(first - both * own_rates[0] / total) <= PRINT_ROUNDING * both)
+        arrays.update({rate: own * (both / total) for rate, own in zip(names, own_rates, strict=True)})
+
+    xp = namespace(*jax.tree.leaves(process))
+    hidden = xp.where(np.eye(process.order, dtype=bool), 0.0, process.T if parameter.kind == "service" else process.D0)
+    if parameter.kind == "service":
+        parts = {"alpha": process.alpha, "T": _flattened(hidden, 2) / total, "exit": process.exit / total}
+    else:
+        parts = {"D0": _flattened(hidden, 2) / total}
+        for mark in range(len(names)):
+            matrix, rate = process.marks[mark * marked], own_rates[mark * marked]
+            parts[f"D{mark + 1}"] = _flattened(matrix, 2) / xp.where(rate > 0, rate, 1)
+    arrays.update({f"{name}.{key}": part for key, part in parts.items()})
+    off_diagonal = ~np.eye(process.order, dtype=bool).ravel()
+    nonzero = {
+        key: (off_diagonal if key in ("T", "D0") else np.ones(part.shape[-1], bool))
+        if is_traced(part)
+        else (np.asarray(part) != 0).any(tuple(range(part.ndim - 1)))
+        for key, part in parts.items()
+    }
+    structure[name] = process.order, tuple((key, tuple(np.flatnonzero(mask).tolist())) for key, mask in nonzero.items())
+
+
+def _common_shape(arrays: Mapping[str, Any]) -> tuple[int, ...]:
+    shapes = {name.partition(".")[0]: array.shape[:-1] for name, array in arrays.items() if array.ndim > 1}
+    try:
+        shape = np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise InputError(f"The shapes of the parameters do not broadcast together: {listed}.") from None
+    if math.prod(shape) > MAX_POINTS_IN_MEMORY:
+        raise InputError(
+            f"{math.prod(shape):,} points are above the limit of {MAX_POINTS_IN_MEMORY:,} for one call. Use qjax.sweep."
+        )
+    return shape
+
+
+def _check_limit(name: str, values: np.ndarray) -> float:
+    largest = np.max(values, where=np.isfinite(values), initial=0)
+    if largest > MAX_THRESHOLD:
+        raise InputError(f"{name} = {largest:,.15g} is above the limit of {MAX_THRESHOLD:,}.")
+    return largest
+
+
+def _bound(name: str, parameter: Any, values: Any, bounds: Mapping[str, int]) -> int:
+    if is_traced(values):
+        if name not in bounds:
+            raise InputError(f"{name} is traced, so give its largest value too, as in bounds={{{name!r}: 20}}.")
+        return bounds[name]
+    largest = _check_limit(name, values)
+    if largest > bounds.get(name, math.inf):
+        raise InputError(f"{name} = {largest:g} is above its bound of {bounds[name]}.")
+    # Powers of two: a loop over thresholds compiles a few times, and does at most twice the work it needs.
+    rounded = max(SMALLEST_BOUND, 1 << (math.ceil(max(largest, parameter.span[0])) - 1).bit_length())
+    return bounds.get(name, min(rounded, math.ceil(parameter.span[1])))
+
+
+def faults(model: Model, structure: Mapping[str, Any], arrays: Mapping[str, Any]) -> dict[str, Any]:
+    """For each array, the points at which it is out of range. It works on NumPy and JAX arrays alike."""
+    found = {}
+    for name, values in arrays.items():
+        parameter = model.parameters.get(name)
+        if parameter is None:
+            good = (values > 0 if name == VALID else values >= 0) & (values <= LARGEST_VALUE)
+        else:
+            good = parameter.allows(values)
+            if parameter.at_most:
+                limit = arrays.get(parameter.at_most, structure.get(parameter.at_most))
+                good = good if limit is None else good & (values <= limit)
+            if parameter.kind == "threshold" and structure[name] is not None:
+                good = good & (values <= structure[name])
+        good = good.all(-1)
+        if getattr(parameter, "stochastic", False):
+            good = good & (abs(rows_of(values, structure[name]).sum(-1) - 1) <= PRINT_ROUNDING).all(-1)
+        found[name] = ~good
+    return found
+
+
+def rows_of(values: Any, shape: tuple[int, ...]) -> Any:
+    return values.reshape(*values.shape[:-1], math.prod(shape[:-1]), shape[-1])
+
+
+def _refuse_invalid(model: Model, call: Call) -> None:
+    for name in (name for name, bad in faults(model, call.structure, call.arrays).items() if bad):
+        if name == VALID:
+            raise InputError("An MMAP has its own shares of the classes, and the rates given differ. Leave them out.")
+        if name not in model.parameters:
+            raise InputError(f"The rates of {name.partition('.')[0]} differ too much: by over {LARGEST_VALUE:g}.")
+        parameter, values = model.parameters[name], call.arrays[name]
+        if parameter.kind == "array":
+            rows = rows_of(values, call.structure[name])
+            bad = ~parameter.allows(rows).all(-1) | parameter.stochastic & (abs(rows.sum(-1) - 1) > PRINT_ROUNDING)
+            place = f"row {bad.argmax() + 1} is" if parameter.ndim > 1 else "got"
+            raise InputError(f"{name} must be {parameter.describe()}; {place} {rows[bad.argmax()].tolist()!r:.200}.")
+        if parameter.kind != "real":
+            _check_limit(name, values)
+        extreme = 0 < abs(values.item()) < SMALLEST_VALUE or LARGEST_VALUE < abs(values.item()) < math.inf
+        size = f", between {SMALLEST_VALUE:g} and {LARGEST_VALUE:g} in size" if extreme else ""
+        raise InputError(f"{name} must be {parameter.describe()}{size}; got {values.item():.15g}.")

@@ -1,0 +1,99 @@
+"""A call that is ready to run: a system with the values of its parameters, or one such for each size."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qjax.analysis.batching import map_points
+from qjax.analysis.binding import VALID, Call
+from qjax.analysis.evaluation import Evaluation, Request, numbers_per_point
+from qjax.analysis.machine import chosen_devices
+from qjax.analysis.system import Arrays, System, system_for
+from qjax.errors import InputError
+from qjax.kernels import jit_by_kernel
+from qjax.language import Model
+
+Results = tuple[list[Array], Array]
+
+
+class _Job(NamedTuple):
+    system: System
+    requests: tuple[Request, ...]
+    devices: tuple[Any, ...]
+    one_argument: bool
+
+
+@jit_by_kernel
+def _solve(job: _Job, arrays: Arrays, array: Array | None) -> Results:
+    def evaluate(arrays: Arrays, points: int) -> Results:
+        values, status = Evaluation(job.system, job.requests, arrays, points).results(array)
+        return [x[:, 0] if job.one_argument and x.ndim > 1 else x for x in values], status
+
+    return map_points(evaluate, arrays, numbers_per_point(job.system, job.requests, arrays), job.devices)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Problem:
+    """Where sizes vary, each has a part, and `position` finds each point among the parts laid end to end."""
+
+    systems: tuple[System, ...] = field(metadata={"static": True})
+    parts: tuple[Arrays, ...]
+    position: Any = None
+
+    @property
+    def offers(self) -> Mapping[str, Any]:
+        return self.systems[0].offers
+
+    def run(self, requests: Sequence[Request], array: Any = None, one_argument: bool = False) -> Results:
+        return self.each(
+            lambda system, arrays: _solve(_Job(system, tuple(requests), chosen_devices(), one_argument), arrays, array)
+        )
+
+    def each(self, function: Callable[[Any, Arrays], Any]) -> Any:
+        """The trees that `function` gives for the parts, joined into one with the batch axes of the call."""
+        results = [function(system, arrays) for system, arrays in zip(self.systems, self.parts, strict=True)]
+        if (position := self.position) is None:
+            return results[0]
+
+        def join(*pieces: Any) -> Any:
+            if len({piece.shape[1:] for piece in pieces}) > 1:
+                raise InputError("This result has another shape for each size. Solve one size at a time.")
+            xp = jnp if any(isinstance(x, jax.core.Tracer) for x in (position, *pieces)) else np
+            return xp.concatenate(pieces)[position]
+
+        return jax.tree.map(join, *results)
+
+
+def problem_for(model: Model, call: Call) -> Problem:
+    varying = [name for name in call.arrays if getattr(model.parameters.get(name), "kind", None) == "size"]
+    if not varying:
+        return Problem((system_for(model, call.structure),), (call.arrays,))
+
+    def flat(values: Any) -> Any:
+        xp = jnp if isinstance(values, jax.core.Tracer) else np
+        return xp.broadcast_to(values, (*call.shape, values.shape[-1])).reshape(-1, values.shape[-1])
+
+    sizes = np.concatenate([flat(call.arrays[name]) for name in varying], axis=1)
+    valid = np.all([model.parameters[name].allows(sizes[:, i]) for i, name in enumerate(varying)], axis=0)
+    stand_in = sizes[valid][0] if valid.any() else [model.parameters[name].example for name in varying]
+    distinct, group = np.unique(
+        np.r_[np.where(valid[:, None], sizes, stand_in), [stand_in]], axis=0, return_inverse=True
+    )
+    group = group.ravel()[:-1]
+    arrays = {name: values for name, values in call.arrays.items() if name not in varying}
+    arrays[VALID] = arrays.get(VALID, 1.0) * valid.reshape(*call.shape, 1)
+    systems, parts = [], []
+    for index, values in enumerate(distinct.astype(int).tolist()):
+        systems.append(system_for(model, call.structure | dict(zip(varying, values, strict=True))))
+        rows = np.flatnonzero(group == index)
+        parts.append(
+            {k: x.reshape(1, -1) if x.size == x.shape[-1] and k != VALID else flat(x)[rows] for k, x in arrays.items()}
+        )
+    position = np.argsort(np.argsort(group, kind="stable")).reshape(call.shape)
+    return Problem(tuple(systems), tuple(parts), position)
