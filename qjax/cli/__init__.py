@@ -1,0 +1,69 @@
+"""The `qjax` command.
+
+Each module here whose name has no leading underscore is one subcommand, and defines it as `command`. A module imports
+what is heavy inside its command, so that no command pays for another's libraries.
+"""
+
+import importlib
+import pkgutil
+import warnings
+from typing import Any
+
+import click
+
+from qjax._version import __version__
+from qjax.errors import InputError, unknown_name
+
+NO_ANSWER, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return sorted(module.name for module in pkgutil.iter_modules(__path__) if not module.name.startswith("_"))
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in self.list_commands(ctx):
+            return None
+        return importlib.import_module(f"{__name__}.{cmd_name}").command
+
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        if args[0] not in self.list_commands(ctx) and not ctx.resilient_parsing:
+            raise unknown_name("command", args[0], self.list_commands(ctx))
+        return super().resolve_command(ctx, args)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        """Turn what can go wrong outside qjax into one line and an exit status."""
+        try:
+            with warnings.catch_warnings():
+                warnings.showwarning = _show_warning
+                return super().invoke(ctx)
+        except BrokenPipeError:  # as after `| head`; click ends quietly
+            raise
+        except InputError as error:
+            _stop(ctx, f"Error: {error}", error, BAD_INPUT)
+        except OSError as error:
+            cause = f"{error.filename}: {error.strerror}." if error.filename else str(error)
+            wrong_path = isinstance(error, FileNotFoundError | PermissionError | NotADirectoryError)
+            _stop(ctx, f"Error: {cause}", error, BAD_INPUT if wrong_path else NO_ANSWER)
+        except MemoryError as error:
+            _stop(ctx, "Error: Out of memory.", error, NO_ANSWER)
+        except KeyboardInterrupt as error:
+            _stop(ctx, "Interrupted.", error, INTERRUPTED)
+
+
+def _stop(ctx: click.Context, message: str, error: BaseException, exit_status: int) -> None:
+    click.echo("\n".join([message, *getattr(error, "__notes__", ())]), err=True)
+    ctx.exit(exit_status)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    click.echo(f"Warning: {message}", err=True)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
+@click.version_option(__version__, message="qjax %(version)s")
+def main() -> None:
+    """Solve queueing models, one point or millions at a time.
+
+    Exit status: 0 done, 1 no answer, 2 bad input.
+    """

@@ -1,0 +1,29 @@
+"""`qjax sweep`"""
+
+import dataclasses
+import time
+from pathlib import Path
+from typing import Any
+
+import click
+
+
+@click.command("sweep")
+@click.argument("study", metavar="STUDY.toml", type=click.Path(path_type=Path))
+@click.option("--out", "-o", required=True, metavar="DIR", type=click.Path(path_type=Path), help="The results folder.")
+@click.option("--memory", metavar="SIZE", help="Working memory for a chunk, such as 2GB.  [default: 256MiB]")
+@click.option("--chunk-size", metavar="POINTS", type=click.IntRange(1), help="Points a chunk, in place of --memory.")
+@click.option("--device", type=click.Choice(["cpu", "gpu"], case_sensitive=False), help="Where to solve.")
+@click.option("--scheduler", metavar="ADDRESS", help="Solve on the Dask cluster at this address.")
+@click.option("--overwrite", is_flag=True, help="Discard the results in DIR and start again.")
+@click.option("--quiet", "-q", is_flag=True, help="Show no progress bar.")
+def command(study: Path, out: Path, quiet: bool, **options: Any) -> None:
+    """Solve every point of a study into a folder. Run it again to resume."""
+    began = time.perf_counter()
+    from qjax.analysis import enable_compilation_cache
+    from qjax.studies.sweep import sweep
+
+    enable_compilation_cache()
+    given = {name: value for name, value in options.items() if value is not None}
+    summary = sweep(study, out, progress=not quiet, **given)
+    click.echo(dataclasses.replace(summary, total_seconds=time.perf_counter() - began))
