@@ -13,7 +13,7 @@ from qjax.distributions.arrays import Process
 from qjax.errors import InputError
 from qjax.language import Model
 from qjax.limits import MAX_THRESHOLD
-from qjax.studies.optimizer.controls import make_controls
+from qjax.studies.optimizer.controls import ceilings_of, make_controls
 from qjax.studies.optimizer.descent import Machine
 from qjax.studies.optimizer.goal import Goal
 from qjax.studies.optimizer.optimum import Table, blank_table, put_rows
@@ -113,15 +113,15 @@ def make_problem(goal: Goal, fixed: dict[str, Any], data: Data) -> Problem:
     for name, value in (data.shared | data.varying).items():
         if name in parameters and parameters[name].kind == "threshold":
             # A power of two, so that most other values compile nothing.
-            bounds[name] = min(2 ** math.ceil(math.log2(max(np.max(value), 4))), MAX_THRESHOLD)
+            bounds[name] = min(2 ** math.ceil(math.log2(max(np.max(value), 8))), MAX_THRESHOLD)
     return Problem(
         goal.model, goal.formulas, controls, goal.needed, tuple(sorted(fixed.items())), tuple(sorted(bounds.items()))
     )
 
 
 def _sizes_in_order(problem: Problem) -> bool:
-    fixed, parameters = dict(problem.fixed), problem.model.parameters
-    return all(value <= fixed[cap] for name, value in fixed.items() if (cap := parameters[name].at_most) in fixed)
+    fixed, ceilings = dict(problem.fixed), ceilings_of(problem.model.parameters)
+    return all(value <= fixed[ceilings[name]] for name, value in fixed.items() if ceilings[name] in fixed)
 
 
 def _lanes(problem: Problem, data: Data, problems: int) -> int:

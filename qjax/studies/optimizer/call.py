@@ -10,12 +10,14 @@ import numpy as np
 import optax
 
 from qjax import analysis
+from qjax.analysis.binding import bind
 from qjax.distributions import as_arrivals, as_service
 from qjax.errors import InputError, unknown_name
 from qjax.language import Model
 from qjax.studies.model_file import load_model
 from qjax.studies.optimize_spec import declare_over, read_over
 from qjax.studies.optimizer.batch import optimize_batch, split_values
+from qjax.studies.optimizer.controls import ceilings_of
 from qjax.studies.optimizer.formulas import Formula, from_constraint, from_expression, from_function
 from qjax.studies.optimizer.goal import Goal, read_settings
 from qjax.studies.optimizer.optimum import Optimum, as_optimum
@@ -82,6 +84,7 @@ def optimize(
     needed = tuple(scope.measures_in(*formulas))  # type: ignore[arg-type]
     analysis.check_measures(scope.model, needed)
 
+    _check_call(scope.model, values, ranges)
     fixed, data, shape = split_values(scope.model, values)
     settings = read_settings(ranges, math.prod(shape), **options)
     goal = Goal(scope.model, tuple(formulas), ranges, needed, reported, settings)
@@ -106,6 +109,13 @@ def _formula(given: Any, constraint: int | None, scope: Scope, values: Mapping[s
     formula = from_function(given, f"constraint {constraint}" if constraint else "cost", shapes, scope.families)
     scope.used |= formula.names
     return formula
+
+
+def _check_call(model: Model, values: Mapping[str, Any], ranges: Mapping[str, tuple[float, float]]) -> None:
+    """Refuse what `solve` would refuse under every policy."""
+    ceilings = ceilings_of(model.parameters).values()
+    easiest = {name: high if name in ceilings else low for name, (low, high) in ranges.items()}
+    bind(model, {name: value for name, value in values.items() if name in model.parameters} | easiest)
 
 
 def _defaults(scope: Scope) -> dict[str, Any]:

@@ -51,9 +51,14 @@ class Control:
         return 0 < 4 * (self.low + self._shift) < self.high + self._shift
 
 
+def ceilings_of(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """For each parameter, the one that it may not exceed, or None."""
+    return {name: getattr(parameter, "at_most", None) for name, parameter in parameters.items()}
+
+
 def make_controls(parameters: Mapping[str, Any], over: Mapping[str, tuple[float, float]]) -> tuple[Control, ...]:
     """Each comes after its ceiling, whose value then sets its range. That is how `n <= N` always holds."""
-    ceilings = {name: parameters[name].at_most for name in over}
+    ceilings = ceilings_of(parameters)
     order = list(graphlib.TopologicalSorter({n: {ceilings[n]} & over.keys() for n in over}).static_order())
     lows = {name: low for name, (low, _) in over.items()}
     for name in reversed(order):
@@ -66,7 +71,7 @@ def make_controls(parameters: Mapping[str, Any], over: Mapping[str, tuple[float,
             float(over[name][1]),
             parameters[name].kind != "real",
             ceilings[name],
-            tuple(other for other, it in parameters.items() if it.at_most == name and other not in over),
+            tuple(other for other, ceiling in ceilings.items() if ceiling == name and other not in over),
         )
         for name in order
     )
