@@ -1,4 +1,11 @@
+import os
+import tempfile
+
 import pytest
+
+# The commands keep compiled programs; those of the tests stay out of the user's own cache.
+_cache = tempfile.TemporaryDirectory(prefix="qjax-cache-")
+os.environ["QJAX_CACHE"] = _cache.name
 
 
 @pytest.fixture(params=["native", "portable"])

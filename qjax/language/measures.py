@@ -45,11 +45,13 @@ class Ratio(Measure):
 class Formula(Measure):
     """`function(m, p)` of arrays: other measures and the numeric parameters.
 
-    With `argument`, it takes a whole number as well, and is asked for as in `name(3)`.
+    With `argument`, it takes a whole number as well, and is asked for as in `name(3)`. Set
+    `steady_only=False` if it holds at every moment, as a sum of means does; then `transient` gives it too.
     """
 
     function: Callable[..., Any]
     argument: str | None = None
+    steady_only: bool = field(default=True, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
