@@ -19,11 +19,11 @@ def draw_curves(
     """Points with no answer leave gaps. A design that is not a grid has no order, and is drawn as dots."""
     free = [name for name in selection.free_axes or () if name not in by]
     if x in free and not by:
-        by = [name for name in free if name != x]
-    elif len(free) > 1:
+        by, free = [name for name in free if name != x], [x]
+    labels = [label for label, _ in split(selection.rows, by, MAX_CURVES, "curves")]
+    if len(free) > 1:
         # One axis may be left for the curve to run along, as when x is derived from it or is itself a result.
         raise still_varying([name for name in free if name != x])
-    labels = [label for label, _ in split(selection.rows, by, MAX_CURVES, "curves")]
     colours = dict(zip(labels, colormaps["tab10" if len(labels) <= 10 else "tab20"](range(len(labels))), strict=True))
     lines = {}
     for axes, rows in panels:

@@ -24,7 +24,7 @@ _CALLS_PER_GROUP = 8
 _SHORTEST_CALL = 64
 _PROBES = 2048
 # Points times levels, above which lower bounds for low thresholds save more time than compiling them takes.
-_WORTH_SEVERAL_BOUNDS = 10**8
+_WORTH_SEVERAL_BOUNDS = 2 * 10**7
 
 
 @dataclass(frozen=True)
@@ -123,7 +123,7 @@ def _bound_ladders(study: Study) -> dict[str, list[int]]:
             continue
         top = int(np.ceil(np.max(extremes, initial=1)))
         several = study.design.size * top >= _WORTH_SEVERAL_BOUNDS and parameter.at_most is None
-        ladders[name] = [bound for bound in (top // 4, top // 2) if several and bound >= 8] + [top]
+        ladders[name] = [top * quarter // 4 for quarter in (1, 2, 3) if several and top * quarter >= 32] + [top]
     return ladders
 
 

@@ -1,5 +1,6 @@
 """From a span of a study's points to columns of results."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from qjax import analysis, status
 from qjax.studies.batches import Group, call_length, groups, probe
-from qjax.studies.outputs import TIME
+from qjax.studies.outputs import ERROR_BOUND, TIME, TransientSpec
 from qjax.studies.sensitivities import with_derivatives
 from qjax.studies.study import Study
 
@@ -50,37 +51,72 @@ def evaluate(study: Study, start: int, stop: int, pad_to: int | None = None) -> 
 
 def _blank_results(study: Study, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
     """The columns as they stay at a point that never reaches the solver."""
-    names = [*study.measures, *study.columns, *study.derivatives, *(["error_bound"] if study.transient else [])]
-    return {name: np.full(shape, np.nan) for name in names} | {"status": np.full(shape, status.INVALID, np.int32)}
+    return {name: np.full(shape, blank) for name, blank in _blanks(study).items()}
+
+
+def _blanks(study: Study) -> dict[str, Any]:
+    blanks = {}
+    if study.optimize:
+        from qjax.studies.optimizer import result_columns
+
+        blanks = result_columns(study)
+    names = [*study.measures, *study.columns, *study.derivatives, *([ERROR_BOUND] if study.transient else [])]
+    return blanks | dict.fromkeys(names, np.nan) | {"status": np.int32(status.INVALID)}
 
 
 def _solve(study: Study, group: Group, values: dict[str, Any]) -> dict[str, Any]:
-    def stationary(values: dict[str, Any]) -> tuple[dict[str, Any], Any]:
-        solution = analysis.solve(
-            study.model, measures=study.measures_to_solve, bounds=group.bounds or None, **_params(study, values)
-        )
-        measures = solution.measures
-        return {name: measures[name] for name in study.measures} | _columns(
-            study, values, measures
-        ), solution.status.code
+    if study.optimize:
+        from qjax.studies.optimizer import optimize_points
 
-    results, code = with_derivatives(study, group, values, stationary) if study.derivatives else stationary(values)
+        return optimize_points(study, group, values)
+    if study.transient:
+        results, code = _transient(study, study.transient, values)
+    elif study.derivatives:
+        results, code = with_derivatives(study, group, values, functools.partial(_stationary, study, group))
+    else:
+        results, code = _stationary(study, group, values)
     for name in (*study.columns, *study.derivatives):
         results[name] = np.where(np.asarray(code) == status.OK, results[name], np.nan)
     return results | {"status": code}
 
 
+def _stationary(study: Study, group: Group, values: dict[str, Any]) -> tuple[dict[str, Any], Any]:
+    solution = analysis.solve(study.model, study.measures_to_solve, group.bounds, **_params(study, values))
+    return _stored(study, values, solution.measures), solution.status.code
+
+
+def _transient(study: Study, spec: TransientSpec, values: dict[str, Any]) -> tuple[dict[str, Any], Any]:
+    """Each result has an axis for the points and one for the times."""
+    from qjax.analysis.transients import transient
+
+    def by_time(column: Any) -> np.ndarray:
+        return np.reshape(column, (np.shape(code)[0] if np.ndim(code) else 1, -1))
+
+    found = transient(study.model, spec.times, spec.initial_in_system, study.measures_to_solve, **_params(study, values))
+    code = found.status.code
+    read = {name for expression in study.columns.values() for name in expression.names}
+    inputs = {name: np.reshape(values[name], (-1, 1)) for name in read & values.keys()} | {TIME: spec.times}
+    results = _stored(study, inputs, {name: by_time(column) for name, column in found.measures.items()})
+    return results | {ERROR_BOUND: by_time(found.error_bound)}, by_time(code)
+
+
 def _params(study: Study, values: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in values.items() if name in study.model.parameters}
+    params = {name: value for name, value in values.items() if name in study.model.parameters}
+    numbers = [name for name in params if study.model.parameters[name].kind in ("real", "threshold")]
+    if study.design.columns and numbers and not any(np.ndim(params[name]) for name in numbers):
+        # A call with only scalars raises on an invalid point, where a sweep needs its status.
+        params[numbers[0]] = params[numbers[0]] + np.zeros(1)
+    return params
 
 
-def _columns(study: Study, values: Mapping[str, Any], results: Mapping[str, Any]) -> dict[str, Any]:
-    known = {**values, **results}
-    if study.columns and not study.derivatives:
-        known |= {name: np.asarray(column) for name, column in results.items()}  # NumPy compiles nothing.
+def _stored(study: Study, values: Mapping[str, Any], measures: Mapping[str, Any]) -> dict[str, Any]:
+    """The measures to keep, and the study's own columns."""
+    known = {**values, **measures}
+    if not study.derivatives:
+        known |= {name: np.asarray(column) for name, column in measures.items()}  # NumPy compiles nothing.
     for name, expression in study.columns.items():
         known[name] = expression.evaluate(known)
-    return {name: known[name] for name in study.columns}
+    return {name: known[name] for name in (*study.measures, *study.columns)}
 
 
 def chunk_size(study: Study, memory_bytes: int) -> int:
@@ -93,7 +129,7 @@ def chunk_size(study: Study, memory_bytes: int) -> int:
             needed = analysis.bytes_per_point(study.model, study.measures_to_solve, group.bounds or None, **params)
             solver_bytes = max(solver_bytes, needed)
             break
-    columns = 2 + len(study.design.columns) + len(study.measures) + len(study.columns) + len(study.derivatives)
+    columns = 1 + len(study.design.columns) + len(_blanks(study))
     solves = _SOLVES_PER_OPTIMUM if study.optimize else 1
     size = min(
         memory_bytes // (8 * columns * _COPIES_OF_A_ROW),

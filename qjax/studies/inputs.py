@@ -183,6 +183,10 @@ class InputReader:
             sizes = " x ".join(f"{factor.size:,}" for factor in design.factors)
             raise InputError(f"The study has {sizes:.200} points; the limit is {MAX_SWEEP_POINTS:,}.")
         params = {name: self.fixed[name] for name in self.scope.parameters if name in self.fixed}
+        for name, value in params.items():
+            limit = getattr(self.scope.parameters[name], "at_most", None)
+            if limit in params and np.any(value > params[limit]):
+                raise InputError(f"{name} must be at most {limit}, which is {params[limit]}; got {value}.")
         constants = {name: value for name, value in self.fixed.items() if name not in params}
         for section in self.document.keys() & {"params", "constants"}:
             self.document[section] = dict(sorted(self.document[section].items()))

@@ -16,7 +16,7 @@ from qjax.studies.scope import LABEL, RESERVED, Scope
 from qjax.studies.text import as_list, as_whole, located
 from qjax.studies.values import CONSTANT
 
-TIME = "time"
+TIME, ERROR_BOUND = "time", "error_bound"
 
 
 @dataclass(frozen=True)
@@ -33,8 +33,8 @@ def read_transient(table: Any, scope: Scope) -> TransientSpec:
     given = resolve_keys(table, ["times", "initial_in_system"])
     if "times" not in given:
         raise InputError("The times are missing. Give a list or a range, as in times = [0, 1, 10].")
-    if TIME in scope.places:
-        raise InputError(f"The results get a column {TIME!r}, so that name cannot be given in {scope.places[TIME]}.")
+    for name in sorted({TIME, ERROR_BOUND} & scope.places.keys()):
+        raise InputError(f"The results get a column {name!r}, so that name cannot be given in {scope.places[name]}.")
     with located("times"):
         axis, _ = read_number_axis(TIME, CONSTANT, given["times"])
         if axis.size > MAX_STUDY_TIMES:

@@ -99,7 +99,7 @@ def _read(content: Mapping[str, Any], folder: Path) -> Study:
     optional = {
         **by,
         "columns": columns,
-        "optimize": optimize and vars(optimize),
+        "optimize": optimize and {key: value for key, value in vars(optimize).items() if value is not None},
         "transient": transient and vars(transient) | {"times": transient.times.tolist()},
     }
     document = {"model": model.name, "measures": measures, **inputs.document}

@@ -8,7 +8,7 @@ import numpy as np
 
 from qjax.distributions import ARRIVALS, MAP, MMAP, PH, SERVICES, as_arrivals, as_service
 from qjax.errors import InputError
-from qjax.limits import MAX_THRESHOLD
+from qjax.limits import LARGEST_VALUE, MAX_THRESHOLD, SMALLEST_VALUE
 from qjax.studies.names import resolve_name
 from qjax.studies.recipes import Parse, Recipe, describe, read_entries, read_process
 
@@ -68,13 +68,7 @@ def _from_recipe(recipe: Recipe, label: Any = None) -> Option:
 
 def in_range(parameter: Any, values: Any) -> np.ndarray:
     """Which numbers the parameter can take."""
-    values = np.asarray(values, dtype=float)
-    low = -np.inf if parameter.low is None else parameter.low
-    high = np.inf if parameter.high is None else parameter.high
-    fine = np.isfinite(values) & (values >= low) & (values <= high)
-    if parameter.kind in COUNTING_KINDS:
-        fine &= values <= MAX_THRESHOLD
-    return fine & (values == np.floor(values)) if parameter.kind == "size" else fine
+    return parameter.allows(np.asarray(values, dtype=float))
 
 
 def check_limit(kind: str, largest: float) -> None:
@@ -86,7 +80,9 @@ def checked_number(name: str, parameter: Any, number: float) -> float | int:
     """A number that holds at every point, so that a bad one would spoil them all."""
     check_limit(parameter.kind, number)
     if not in_range(parameter, number):
-        raise InputError(f"{name} must be {parameter.describe()}; got {number:.15g}.")
+        extreme = 0 < abs(number) < SMALLEST_VALUE or LARGEST_VALUE < abs(number) < np.inf
+        size = f", between {SMALLEST_VALUE:g} and {LARGEST_VALUE:g} in size" if extreme else ""
+        raise InputError(f"{name} must be {parameter.describe()}{size}; got {number:.15g}.")
     return int(number) if parameter.kind in COUNTING_KINDS and number.is_integer() else number
 
 
