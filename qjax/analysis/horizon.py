@@ -1,0 +1,130 @@
+"""Following some points over time: choosing the cut-off and the method for each, until its error is small enough."""
+
+import functools
+from collections.abc import Sequence
+from types import ModuleType
+from typing import NamedTuple
+
+import numpy as np
+
+from qjax.analysis.evaluation import STATES, Request
+from qjax.analysis.initial import initial_for
+from qjax.analysis.observables import Block, Observable, Reader, padded_size, reward_table
+from qjax.analysis.snapshot import Snapshot
+from qjax.analysis.system import ModelSystem
+from qjax.language.measures import Occupancy
+from qjax.language.offers import Offer
+from qjax.limits import MAX_MOMENT
+from qjax.qbd import resolvent, uniformization
+from qjax.qbd.truncation import Truncation, outflow
+from qjax.status import INVALID, NOT_CONVERGED, OK
+
+CUT_TOLERANCE, TOLERANCE = 1e-10, 1e-6
+FEWEST_LEVELS = 64
+# In multiplications for one point. Up to SMALL_WORK the method with the proven bound is used even if it is slower.
+SMALL_WORK, MOST_WORK = 3e7, 2e10
+MOST_NUMBERS, CACHED_NUMBERS = 2**27, 2**18
+
+
+class Course(NamedTuple):
+    """The points come first, and each of `values` has the times last."""
+
+    values: list[np.ndarray]
+    status: np.ndarray
+    error_bound: np.ndarray
+    cut_off: np.ndarray
+
+
+def blank_course(system: ModelSystem, requests: Sequence[Request], points: int, times: int) -> Course:
+    def own_axes(request: Request) -> tuple[int, ...]:
+        if request.name == STATES and request.arguments:
+            return (len(system.labels(int(request.arguments[0]))),)
+        return () if request.arguments is None else (len(request.arguments),)
+
+    values = [np.full((points, *own_axes(request), times), np.nan) for request in requests]
+    return Course(values, np.full(points, NOT_CONVERGED, np.int32), np.full(points, np.nan), np.zeros(points, int))
+
+
+_truncation = functools.lru_cache(maxsize=16)(Truncation)
+
+
+def _higher(levels: int) -> int:
+    """Each cut is compiled once. While they are small, that costs more than the levels that are not needed."""
+    return levels * (4 if levels < 4096 else 2)
+
+
+class Horizon:
+    """The tables of `block` are that of the start, then those of `rewards`. `times` rise, and there is at least one."""
+
+    def __init__(
+        self, system: ModelSystem, requests: Sequence[Request], rewards: list[Offer], block: Block, times: np.ndarray
+    ) -> None:
+        self.system, self.requests, self.block, self.times = system, requests, block, times
+        self.earned = dict(zip(rewards, block.tables[1:], strict=True))
+        chain = system.chain
+        self.leaving = outflow(chain, block.rates, (chain.source != chain.target) | (chain.step != 0))
+        self.rising = outflow(chain, block.rates, chain.step > 0).max(0)
+        self.course = blank_course(system, requests, len(block.valid), len(times))
+
+    def follow(self, arrivals: int) -> Course:
+        chain, block, status = self.system.chain, self.block, self.course.status
+        self.start = initial_for(self.system).distribution(arrivals, block.arrays, block.tables[0])
+        status[~(block.valid & (self.start[1].sum(0) > 1 - 1e-9))] = INVALID
+        levels = FEWEST_LEVELS if chain.order else 0
+        while chain.order and chain.boundary + levels * chain.order <= self.start[0].max(initial=0):
+            levels = _higher(levels)
+        points, moves = np.flatnonzero(status != INVALID), chain.in_tail.sum()
+        while points.size and 16 * levels * moves < MOST_NUMBERS:
+            points, levels = self._try(_truncation(chain, levels), points), _higher(levels)
+        for values in self.course.values:
+            values[status != OK] = np.nan
+        return self.course
+
+    def _try(self, cut: Truncation, points: np.ndarray) -> np.ndarray:
+        """Solve what this cut can, and return the points that need a higher one."""
+        work = uniformization.work(cut, self.leaving.max(0), self.times)
+        points = points[np.argsort(work[points], kind="stable")]
+        other_work = resolvent.work(cut, self.times)
+        possible = other_work <= MOST_WORK and resolvent.numbers(cut) <= MOST_NUMBERS
+        too_low = np.zeros(len(work), bool)
+        stiff = points[possible & (work[points] > max(SMALL_WORK, other_work))]
+        too_low[stiff] = self._run(resolvent, cut, stiff)
+        rest = points[(self.course.status[points] != OK) & ~too_low[points] & (work[points] <= MOST_WORK)]
+        too_low[rest] = self._run(uniformization, cut, rest)
+        return np.flatnonzero(too_low & (cut.levels > 0))
+
+    def _run(self, method: ModuleType, cut: Truncation, points: np.ndarray) -> np.ndarray:
+        """Whether the cut was too low for each of the points."""
+        size = padded_size(len(points), CACHED_NUMBERS // method.numbers(cut))
+        padded = np.pad(points, (0, -len(points) % size), mode="edge") if points.size else points
+        too_low = [self._run_chunk(method, cut, chunk) for chunk in padded.reshape(-1, size)]
+        return np.array(too_low, bool).ravel()[: len(points)]
+
+    def _run_chunk(self, method: ModuleType, cut: Truncation, points: np.ndarray) -> np.ndarray:
+        start, highest = np.zeros((cut.size + 1, len(points))), len(cut.first) - 2
+        start[self.start[0]] = self.start[1][:, points]
+        parameters = self.system.parameters({name: values[points] for name, values in self.block.arrays.items()})
+        error, too_low = np.zeros(len(points)), np.zeros(len(points), bool)
+        rates, leaving = self.block.rates[:, points], self.leaving[:, points]
+        for index, moment in method.moments(cut, rates, leaving, start, self.times):
+            # A Poisson count of mean m has a k-th moment of at most (m + k)^k.
+            beyond = self.rising[points] * self.times[index] + 1 + MAX_MOMENT
+            snapshot = Snapshot(cut, moment, highest + beyond * (cut.levels > 0))
+            read = Reader(self.system.model, parameters, len(points), functools.partial(self._read, snapshot, points))
+            for request, values in zip(self.requests, self.course.values, strict=True):
+                level = int(request.arguments[0]) if request.name == STATES and request.arguments else None
+                values[points, ..., index] = read(request) if level is None else snapshot.state_probabilities(level)
+            error = np.maximum(error, snapshot.error)
+            too_low |= (snapshot.error_of_cut > CUT_TOLERANCE) & (cut.levels > 0)
+            if (too_low | ~(error <= TOLERANCE)).all():
+                break
+        solved = ~too_low & (error <= TOLERANCE)
+        course, done = self.course, points[solved]
+        course.status[done], course.error_bound[done], course.cut_off[done] = OK, error[solved], highest
+        return too_low
+
+    def _read(self, snapshot: Snapshot, points: np.ndarray, observable: Observable) -> np.ndarray:
+        offer = observable.offer
+        if isinstance(offer.measure, Occupancy):
+            return snapshot.level_law(observable)
+        return snapshot.reward(reward_table(self.system, offer)[0], self.earned[offer][:, points])
