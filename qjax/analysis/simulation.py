@@ -1,0 +1,203 @@
+"""Estimating a model's measures from independent random runs, with confidence intervals."""
+
+import functools
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from qjax.analysis.evaluation import Request
+from qjax.analysis.observables import (
+    Block,
+    Observable,
+    Reader,
+    batch_shape,
+    bind_plain,
+    blocks,
+    observables_for,
+    refuse_negative_rate,
+)
+from qjax.analysis.problem import problem_for
+from qjax.analysis.solving import Names, requests_for
+from qjax.analysis.system import Arrays, ModelSystem
+from qjax.analysis.tallies import Tally, table_for
+from qjax.distributions.arrays import as_array
+from qjax.distributions.checks import whole_number
+from qjax.errors import InputError
+from qjax.language import Model
+from qjax.language.measures import DecayRate, Flow, Mean
+from qjax.language.symbols import ZERO
+from qjax.language.table import Table
+from qjax.models import get_model
+from qjax.qbd.paths import Path, Walker
+from qjax.status import INVALID, NOT_CONVERGED, OK, UNSTABLE, Status
+
+MOST_REPLICATIONS, MOST_EVENTS, EVENTS_AT_ONCE = 10_000, 10**7, 2**21
+# A level that grows in proportion to time is twice as high in the second half of a run as in the first.
+GROWTH, GROWTH_CONFIDENCE = 1.3, 1 - 1e-3
+# Runs whose mean levels have a larger coefficient of variation have seen too few long excursions.
+SPREAD = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """`measures` maps each name to its estimates, one a point, and `half_width` to half the width of their intervals."""
+
+    measures: dict[str, np.ndarray]
+    half_width: dict[str, np.ndarray]
+    status: Status
+    confidence: float
+
+    @property
+    def ok(self) -> Any:
+        return self.status.ok
+
+    @property
+    def intervals(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """The low and the high end of each confidence interval."""
+        return {name: (x - self.half_width[name], x + self.half_width[name]) for name, x in self.measures.items()}
+
+
+class _Plan(NamedTuple):
+    seeds: list[np.random.SeedSequence]
+    events: int
+    first: int
+
+
+class _Outcome(NamedTuple):
+    estimates: np.ndarray
+    standard_errors: np.ndarray
+    status: Any
+    unsettled: Any
+
+
+def simulate(
+    model: str | Model,
+    measures: Names = None,
+    *,
+    seed: int = 0,
+    replications: int = 20,
+    events: int = 100_000,
+    warm_up: float = 0.2,
+    confidence: float = 0.95,
+    **params: Any,
+) -> Simulation:
+    """Estimates of a model's long-run measures at every point of its parameters, which broadcast as in NumPy.
+
+    Each of the `replications` makes `events` moves from the model's start, and leaves out the first `warm_up` share of
+    them. Every point gets the same random numbers, so its result does not depend on the others.
+    """
+    model = get_model(model)
+    requests = requests_for(model.offers, measures, model.name)
+    replications = whole_number(replications, "replications", 2, MOST_REPLICATIONS)
+    events = whole_number(events, "events", 100, MOST_EVENTS)
+    seeds = np.random.SeedSequence(whole_number(seed, "seed", 0, 2**128)).spawn(replications)
+    plan = _Plan(seeds, events, int(events * _share(warm_up, "warm_up", 0, 0.9)))
+    confidence = _share(confidence, "confidence", 0.5, 0.999999)
+    call = bind_plain(model, params, "simulate")
+    problem = problem_for(model, call)
+    outcome = problem.each(lambda system, arrays: _run(system, arrays, list(requests.values()), plan))
+    refuse_negative_rate(problem.systems[0], call, np.all(outcome.status == INVALID))
+    estimates, errors = (dict(zip(requests, np.moveaxis(part, -1, 0), strict=True)) for part in outcome[:2])
+    if unsettled := np.sum(outcome.unsettled):
+        where = f" at {unsettled} points" if call.shape else ""
+        warnings.warn(f"The runs differ widely{where}, so the intervals may miss. Raise events.", stacklevel=2)
+    if unseen := [name for name, x in estimates.items() if np.any(np.isnan(x + errors[name]) & (outcome.status == OK))]:
+        warnings.warn(f"The runs saw too little to estimate {', '.join(unseen)}.", stacklevel=2)
+    student = stdtrit(replications - 1, (1 + confidence) / 2)
+    return Simulation(estimates, {name: student * x for name, x in errors.items()}, Status(outcome.status), confidence)
+
+
+def _share(value: Any, name: str, low: float, high: float) -> float:
+    share = as_array(value, name)
+    if share.ndim or not low <= share <= high:
+        raise InputError(f"{name} must be one number from {low:g} to {high:g}; got {value!r:.40}.")
+    return float(share)
+
+
+def _run(system: ModelSystem, arrays: Arrays, requests: Sequence[Request], plan: _Plan) -> _Outcome:
+    experiment, shape = _Experiment(system, requests, arrays, plan), batch_shape(arrays)
+    outcomes = [
+        experiment.at(block, point)
+        for block in blocks(system, experiment.tables, arrays, 1)
+        for point in range(len(block.valid))
+    ]
+    estimates, errors = (np.reshape([it[i] for it in outcomes], (*shape, len(requests))) for i in (0, 1))
+    status = np.array([it.status for it in outcomes], np.int32).reshape(shape)
+    return _Outcome(estimates, errors, status, np.reshape([it.unsettled for it in outcomes], shape))
+
+
+class _Experiment:
+    def __init__(self, system: ModelSystem, requests: Sequence[Request], arrays: Arrays, plan: _Plan) -> None:
+        self.system, self.requests, self.plan = system, requests, plan
+        self.observables = observables_for(system, requests, arrays)
+        offers = [observable.offer for observable in self.observables]
+        if any(isinstance(offer.measure, DecayRate) for offer in offers):
+            raise InputError("decay_rate cannot be simulated. Use qjax.solve.")
+        self.rewards = [offer for offer in offers if isinstance(offer.measure, Mean | Flow)]
+        self.walker, *alarms = _walker(system)
+        self.tables = [*alarms, *(table_for(system, offer) for offer in self.rewards)]
+
+    def at(self, block: Block, point: int) -> _Outcome:
+        nothing = np.full(len(self.requests), np.nan)
+        if not block.valid[point]:
+            return _Outcome(nothing, nothing, INVALID, False)
+        graph, plan = self.system.graph, self.plan
+        shares, alarm_rates, *earned = (table[:, point] for table in block.tables)
+        rates = block.rates[graph.chain.rate, point]
+        rates[graph.has_alarm] = shares
+        tallies, levels, at_once = [], [], max(EVENTS_AT_ONCE // plan.events, 1)
+        for done in range(0, len(plan.seeds), at_once):
+            seeds = plan.seeds[done : done + at_once]
+            for path in self.walker.paths(rates, np.repeat(alarm_rates, graph.counts), seeds, plan.events):
+                tally = Tally(self.system, dict(zip(self.rewards, earned, strict=True)), path, plan.first)
+                tallies.append([tally(observable) for observable in self.observables])
+                levels.append(_mean_levels(tally.path))
+        early, late = np.transpose(levels)
+        if _grows(early, late):
+            unstable = graph.chain.order and late.mean() > graph.chain.top + 1
+            return _Outcome(nothing, nothing, UNSTABLE if unstable else NOT_CONVERGED, False)
+        level = (early + late) / 2
+        arrays = {name: values[point, None] for name, values in block.arrays.items()}
+        return _Outcome(*self._jackknife(tallies, arrays), OK, level.std() > SPREAD * max(level.mean(), 1))
+
+    def _jackknife(self, tallies: list[Any], arrays: Arrays) -> tuple[np.ndarray, np.ndarray]:
+        """Each measure from all runs together, and its standard error from how it moves when one is left out."""
+        runs, values = len(tallies), dict[Observable, np.ndarray]()
+        for observable, column in zip(self.observables, zip(*tallies, strict=True), strict=True):
+            totals = np.array([[*above, below] for above, below in column])
+            pooled = totals.sum(0) - np.r_[0 * totals[:1], totals]
+            with np.errstate(all="ignore"):
+                ratios = pooled[:, :-1] / pooled[:, -1:]
+            values[observable] = ratios if observable.arguments else ratios[:, 0]
+        parameters = self.system.parameters({name: np.repeat(x, runs + 1, axis=0) for name, x in arrays.items()})
+        read = Reader(self.system.model, parameters, runs + 1, values.__getitem__)
+        results = np.reshape([read(request) for request in self.requests], (len(self.requests), runs + 1))
+        with np.errstate(invalid="ignore"):
+            return results[:, 0], np.sqrt((runs - 1) * results[:, 1:].var(1))
+
+
+def _mean_levels(path: Path) -> list[float]:
+    """Over the first half of the moves, and over the second."""
+    return [np.average(x, weights=w) for x, w in zip(*(np.array_split(it, 2) for it in path[2:]), strict=True)]
+
+
+def _grows(early: np.ndarray, late: np.ndarray) -> bool:
+    rise = late - early
+    by_chance = stdtrit(len(rise) - 1, GROWTH_CONFIDENCE) * rise.std(ddof=1) / np.sqrt(len(rise))
+    # A few runs prove little, but a stable queue seldom doubles in every one of them while it is long.
+    certain = rise.mean() > by_chance or (late > np.maximum(1.8 * early, 300)).all()
+    return certain and late.mean() > GROWTH * max(early.mean(), 1)
+
+
+@functools.lru_cache(maxsize=128)
+def _walker(system: ModelSystem) -> tuple[Walker, Table, Table]:
+    """Also each alarm move's share, and each model state's alarm. The chain's own rates make those exponential."""
+    graph = system.graph
+    ringing = [step for step in graph.steps if step.source[0] == "alarm"]
+    shares = [factor * step.weight for step in ringing for factor in graph.effect(step).factors]
+    alarms = [graph.rules.outlook(graph.stand_in(state)).alarm for state in graph.states]
+    return Walker(graph.chain, graph.has_alarm), Table(shares), Table([ZERO if it is None else it for it in alarms])
