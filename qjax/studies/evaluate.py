@@ -89,15 +89,12 @@ def _transient(study: Study, spec: TransientSpec, values: dict[str, Any]) -> tup
     """Each result has an axis for the points and one for the times."""
     from qjax.analysis.transients import transient
 
-    def by_time(column: Any) -> np.ndarray:
-        return np.reshape(column, (np.shape(code)[0] if np.ndim(code) else 1, -1))
-
-    found = transient(study.model, spec.times, spec.initial_in_system, study.measures_to_solve, **_params(study, values))
-    code = found.status.code
+    params = _params(study, values)
+    found = transient(study.model, spec.times, spec.initial_in_system, study.measures_to_solve, **params)
     read = {name for expression in study.columns.values() for name in expression.names}
     inputs = {name: np.reshape(values[name], (-1, 1)) for name in read & values.keys()} | {TIME: spec.times}
-    results = _stored(study, inputs, {name: by_time(column) for name, column in found.measures.items()})
-    return results | {ERROR_BOUND: by_time(found.error_bound)}, by_time(code)
+    results = _stored(study, inputs, found.measures) | {ERROR_BOUND: np.reshape(found.error_bound, (-1, 1))}
+    return results, np.reshape(found.status.code, (-1, 1))
 
 
 def _params(study: Study, values: Mapping[str, Any]) -> dict[str, Any]:

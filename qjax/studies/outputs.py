@@ -1,12 +1,13 @@
 """The keys of a study that say what to store for each point."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from qjax.errors import InputError
+from qjax.language import Model
 from qjax.limits import MAX_STUDY_TIMES, MAX_THRESHOLD
 from qjax.studies.design import Table
 from qjax.studies.expressions import Expression
@@ -46,6 +47,19 @@ def read_transient(table: Any, scope: Scope) -> TransientSpec:
         return TransientSpec(times, as_whole(given.get("initial_in_system", 0), 0, MAX_THRESHOLD))
 
 
+def measures_over_time(model: Model) -> list[str]:
+    from qjax.analysis.transients import transient_measures
+
+    return transient_measures(model)
+
+
+def check_over_time(model: Model, measures: Iterable[str]) -> None:
+    from qjax.analysis.transients import check_transient_measures
+
+    with located("[transient]"):
+        check_transient_measures(model, measures)
+
+
 def read_measures(value: Any, scope: Scope) -> tuple[str, ...]:
     return tuple(dict.fromkeys(map(scope.measure, as_list(value))))
 
@@ -54,6 +68,7 @@ def read_columns(table: Any, scope: Scope, more_names: list[str]) -> dict[str, E
     """Each may use those above it."""
     columns: dict[str, Expression] = {}
     taken = {*scope.parameters, *scope.places, *scope.measures, *scope.families, *RESERVED, LABEL, *more_names}
+    taken |= {ERROR_BOUND} if TIME in more_names else set()
     for key, text in as_table(table).items():
         name = new_name(key)
         if name in taken or name in columns:

@@ -83,10 +83,13 @@ def _read(content: Mapping[str, Any], folder: Path) -> Study:
             scope.check_used(name)
 
     with located("measures"):
-        measures = outputs.read_measures(tables.get("measures", scope.default_measures), scope)
+        default = outputs.measures_over_time(model) if transient else scope.default_measures
+        measures = outputs.read_measures(tables.get("measures", default), scope)
         if not (measures or columns or optimize):
             raise InputError("The list is empty, so there would be no results. Leave it out to get them all.")
     to_solve = tuple(dict.fromkeys([*measures, *scope.measures_in(*columns.values())]))
+    if transient:
+        outputs.check_over_time(model, to_solve)
     by = {}
     for kind in _DERIVATIVES:
         with located(kind):
