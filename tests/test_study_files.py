@@ -242,6 +242,7 @@ def test_mistakes_in_optimize(changes, message):
         ('Plan,,\n"arrivals","mu","N"\n"ERA","1,25","2"\narrivals,mu,N\n"MNA","3","10"\n', "utf-8"),
         (",arrivals,mu,N\n0,ERA,125%,2\n# skipped\n1,MNA,3e0,10\n", "utf-8"),
         ("# arrivals  mu  N\nERA  1.25   2\n  MNA 3 10 \n", "utf-8"),
+        ("arrivals,mu,N\nERA,１．２５,２\nMNA,3,１０\n", "utf-8"),
         ("arrivals;mu;N\nERA;1,250;2\nMNA;3,000;10\n", "utf-8"),
     ],
 )
@@ -263,7 +264,7 @@ def test_points_may_hold_constants_labels_and_one_column(read_points):
     ("text", "message"),
     [
         ("arrivals,muu,N\nERA,1,2", "Did you mean 'mu'"),
-        ("arrivals,mu,N,notes\nERA,1,2,fine", "Unknown parameter 'notes'"),
+        ("arrivals,mu,N,notes\nERA,1,2,fine", "Unknown parameter 'notes'.*column named 'label'"),
         ("arrivals,mu,N\nERA,1,5,2", "line 2: There are 4 cells.*decimal commas"),
         ("arrivals,mu,N\nERA,1,2\n\nERA,,2", "line 4, column mu: The cell is empty"),
         ("arrivals,mu,N\nERA,fast,2", "line 2, column mu: Expected a number"),

@@ -22,7 +22,7 @@ from qjax.studies.names import as_table, find_name, resolve_keys
 from qjax.studies.points_file import PointsFile
 from qjax.studies.recipes import Recipe
 from qjax.studies.samples import read_sample
-from qjax.studies.scope import LABEL, Scope
+from qjax.studies.scope import HEADER, LABEL, Scope
 from qjax.studies.text import as_finite, as_number, is_list, located, read_text
 from qjax.studies.values import Option, checked_number
 
@@ -80,7 +80,7 @@ class InputReader:
         with located(str(self.points_path)):
             likely = {*self.scope.parameters, *self.scope.places, LABEL, *self.words}
             self.points = PointsFile(read_text(self.points_path, MAX_POINTS_FILE_BYTES), likely)
-            place = f"the header of {self.points_path.name}"
+            place = f"{HEADER} {self.points_path.name}"
             with located(f"line {self.points.header_line}"):
                 self.header = [cell and self.scope.declare(_column_key(cell), place) for cell in self.points.header]
         if LABEL in self.header:

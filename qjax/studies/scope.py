@@ -13,6 +13,7 @@ from qjax.studies.values import CONSTANT, NUMERIC_KINDS, Option, read_option
 RESERVED = ("point", "status")
 LABEL = "label"
 CONSTANTS = "[constants]"
+HEADER = "the header of"
 
 
 class Scope:
@@ -108,7 +109,8 @@ class Scope:
             return
         if self.places[name] != CONSTANTS or find_name(name, self.parameters):
             error = unknown_name("parameter", name, self.parameters)
-            raise InputError(f"{error} A name of your own must be a number that an expression uses.")
+            hint = f" Notes go in a column named {LABEL!r}." if self.places[name].startswith(HEADER) else ""
+            raise InputError(f"{error} A name of your own must be a number that an expression uses.{hint}")
 
     def defaults(self) -> dict[str, Any]:
         """The defaults of the parameters that are not given. It is an error if one that is needed has none."""

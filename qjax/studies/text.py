@@ -25,6 +25,8 @@ UNREADABLE = "\ufffd"
 _CODE_FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060]")
 
+# The minus sign of print, and the full-width forms that East Asian keyboards type.
+_AS_ASCII = {ord("−"): "-"} | {code + 0xFEE0: chr(code) for code in map(ord, "0123456789.+-eE%")}
 _PLAIN_NUMBER = re.compile(r"[-+]?(?:(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:e[-+]?[0-9]+)?|nan|inf|infinity)")
 _GROUPED_NUMBER = re.compile(r"[-+]?[1-9][0-9]{0,2}([.,\s'’])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)[.,][0-9]+)?")
 # 1,500 and 1.500: a decimal in one country, and thousands in another.
@@ -98,7 +100,7 @@ def _from_code_page(content: bytes) -> str:
 
 def number_from_text(text: str) -> float:
     """A lone point or comma is read as the decimal mark. Callers deal with `TWO_READINGS`."""
-    digits = text.strip().lower().replace("−", "-")
+    digits = text.strip().translate(_AS_ASCII).lower()
     percent = digits.endswith("%")
     digits = digits.removesuffix("%").rstrip()
     if not _PLAIN_NUMBER.fullmatch(digits):
