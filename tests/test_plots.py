@@ -53,6 +53,14 @@ def test_a_heat_map_has_the_values_and_marks_the_unstable_region(out):
     assert to_rgba(causes.to_rgba(causes.get_array()[0, -1])) == figure.legends[0].get_patches()[0].get_facecolor()
 
 
+def test_a_few_huge_values_do_not_take_the_whole_scale(tmp_path):
+    loads = [*np.linspace(0.1, 1.5, 99).tolist(), 1.9999]
+    out = sweep(tmp_path, STUDY.partition("lam =")[0] + f"lam = {loads}")
+    values = draw(out, "lam", "alpha", "mean_in_system").axes[0].collections[0]
+    assert values.norm.vmax == pytest.approx(mm2_mean(1.5), rel=0.05)
+    assert values.get_array().max() == pytest.approx(mm2_mean(1.9999))
+
+
 def test_whole_numbers_make_a_map_of_regions(out):
     figure = draw(out, "lam", "alpha", "places", where={"beta": ["1"]})
     expected = np.unique(np.ceil(mm2_mean(LAM[:7])))

@@ -21,6 +21,7 @@ _NO_ANSWER_COLOURS = {
     "not_converged": "#d62728",
 }
 _MOST_REGIONS = 24
+_SHARE_ON_SCALE = 0.98
 
 
 def draw_maps(
@@ -37,7 +38,8 @@ def draw_maps(
     for axes, part in panels:
         (_draw_cells if as_cells else _draw_dots)(axes, part[x], part[y], values[part.index], part["status"], scale)
     if values.notna().any():
-        bar = figure.colorbar(scale, ax=[axes for axes, _ in panels], label=z)
+        beyond = "max" if values.max() > scale.norm.vmax else "neither"
+        bar = figure.colorbar(scale, ax=[axes for axes, _ in panels], label=z, extend=beyond)
         if regions:
             bar.set_ticks(range(len(regions)), labels=regions)
             bar.minorticks_off()
@@ -62,7 +64,11 @@ def _colour_scale(solved: pd.Series, log: bool) -> tuple[pd.Series, ScalarMappab
     values = solved.astype(float)
     values = values.where(np.isfinite(values) & ((values > 0) | (not log)))
     low, high = (values.min(), values.max()) if values.notna().any() else (1, 2)
-    return values, ScalarMappable((LogNorm if log else Normalize)(low, high), "viridis"), []
+    norm = (LogNorm if log else Normalize)(low, high)
+    # Waits blow up at the edge of stability, where a few points would take most of the colours.
+    if values.count() >= 100 and low < (most := values.quantile(_SHARE_ON_SCALE)) and norm(most) < 0.5:
+        norm.vmax = most
+    return values, ScalarMappable(norm, "viridis"), []
 
 
 def _draw_cells(
