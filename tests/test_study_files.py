@@ -159,6 +159,22 @@ def test_the_document_is_json_and_reads_back_as_the_same_study():
     assert read_study(json.loads(json.dumps(study.document, allow_nan=False))).fingerprint == study.fingerprint
 
 
+def test_a_fixed_matrix_is_checked_by_row_and_may_be_rounded():
+    def handover(last_row):
+        params = {"lam": 1, "mu": [2, 2], "first": [1, 0], "handover": [[0, 1], last_row]}
+        return read_study({"model": "replacing_servers", "params": params}).params["handover"]
+
+    assert handover([0.333333, 0.666666]).shape == (2, 2)
+    for row in ([1, 1], [-1, 2]):
+        with pytest.raises(InputError, match=r"handover must be .* row 2 is"):
+            handover(row)
+
+
+def test_a_law_that_a_model_lacks_is_refused_with_the_reason():
+    with pytest.raises(InputError, match="law is not offered for retrial_buffer"):
+        read_study({"model": "retrial_buffer", "measures": ["wait_cdf(1)"]})
+
+
 def test_upper_and_lower_case_thresholds_stay_apart():
     study = read_study({"model": "reserve_channel", "params": {"LAM": 1, "mu": 1, "n": 2, "N": 5}})
     assert (study.params["N"], study.params["n"]) == (5, 2)

@@ -1,6 +1,7 @@
 """One result over two columns: a heat map, or for whole numbers and text a map of regions, such as the best N."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -59,8 +60,8 @@ def _colour_scale(solved: pd.Series, log: bool) -> tuple[pd.Series, ScalarMappab
             raise InputError(f"{solved.name} has {len(distinct):,} different labels, too many to tell by colour.")
         codes = solved.map({value: code for code, value in enumerate(distinct)}).astype(float)
         colours = ListedColormap(colormaps["viridis"](np.linspace(0, 1, len(distinct))))
-        norm = BoundaryNorm(np.arange(len(distinct) + 1) - 0.5, len(distinct))
-        return codes, ScalarMappable(norm, colours), [f"{value:g}" if is_number else str(value) for value in distinct]
+        steps = BoundaryNorm(np.arange(len(distinct) + 1) - 0.5, len(distinct))
+        return codes, ScalarMappable(steps, colours), [f"{value:g}" if is_number else str(value) for value in distinct]
     values = solved.astype(float)
     values = values.where(np.isfinite(values) & ((values > 0) | (not log)))
     low, high = (values.min(), values.max()) if values.notna().any() else (1, 2)
@@ -79,7 +80,7 @@ def _draw_cells(
     causes = status.map({name: code for code, name in enumerate(_NO_ANSWER_COLOURS)})
     cause_colours = ListedColormap(list(_NO_ANSWER_COLOURS.values()))
     for layer, norm, colours in (
-        (values, scale.norm, scale.cmap),
+        (values, cast(Normalize, scale.norm), scale.cmap),
         (causes, Normalize(-0.5, cause_colours.N - 0.5), cause_colours),
     ):
         cells = np.full((len(ys), len(xs)), np.nan)
@@ -104,6 +105,6 @@ def _draw_dots(
     axes: Axes, x: pd.Series, y: pd.Series, values: pd.Series, status: pd.Series, scale: ScalarMappable
 ) -> None:
     size = float(np.clip(40_000 / len(x), 2, 40))
-    axes.scatter(x, y, size, values, norm=scale.norm, cmap=scale.cmap, linewidths=0, rasterized=True)
+    axes.scatter(x, y, size, values, norm=cast(Normalize, scale.norm), cmap=scale.cmap, linewidths=0, rasterized=True)
     for name, colour in _NO_ANSWER_COLOURS.items():
         axes.scatter(x[status == name], y[status == name], size, colour, linewidths=0, rasterized=True)

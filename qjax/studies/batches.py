@@ -83,7 +83,7 @@ def groups(study: Study, drawn: Drawn, count: int) -> Iterator[Group]:
     for rows in _split(np.flatnonzero(valid), list(keys.values())):
         shared, recipes = study.params | study.constants, dict(study.recipes)
         for name, column in keys.items():
-            value = int(column[rows[0]])
+            value: Any = int(column[rows[0]])
             value = study.design.options[name][value].value if name in study.design.options else value
             (recipes if isinstance(value, Recipe) else shared)[name] = value
         yield from _by_order_and_bound(study, Group(rows, shared, varying, recipes, {}, {}), count)

@@ -8,6 +8,7 @@ import uuid
 import warnings
 from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
+from typing import cast
 
 from qjax._version import __version__
 from qjax.analysis import enable_compilation_cache, use_device
@@ -47,7 +48,7 @@ class _ShippedStudy(distributed.WorkerPlugin):
 
 
 def _solve_on_worker(plugin: str, start: int, stop: int, chunk_size: int) -> SolvedChunk:
-    shipped = distributed.get_worker().plugins[plugin]
+    shipped = cast(_ShippedStudy, distributed.get_worker().plugins[plugin])
     with _WORKER_TURN, use_device(shipped.device):
         return solve_chunk(shipped.study, start, stop, chunk_size)
 

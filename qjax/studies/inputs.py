@@ -24,7 +24,7 @@ from qjax.studies.recipes import Recipe
 from qjax.studies.samples import read_sample
 from qjax.studies.scope import HEADER, LABEL, Scope
 from qjax.studies.text import as_finite, as_number, is_list, located, read_text
-from qjax.studies.values import Option, checked_number
+from qjax.studies.values import Option, check_array, checked_number
 
 SECTIONS = ("constants", "params", "points", "sample", "sweep", "derived")
 
@@ -61,7 +61,8 @@ class InputReader:
             self.given = {"constants": {scope.declare_constant(key): value for key, value in constants.items()}}
         for section in ("params", "sweep", "derived"):
             self.given[section] = self._declare(tables.get(section, {}), f"[{section}]")
-        self.sample = self.points = None
+        self.sample: dict[str, Any] | None = None
+        self.points: PointsFile | None = None
         if "sample" in tables:
             with located("[sample]"):
                 self.sample = resolve_keys(tables["sample"], ["method", "count", "seed", "over"])
@@ -183,15 +184,20 @@ class InputReader:
             sizes = " x ".join(f"{factor.size:,}" for factor in design.factors)
             raise InputError(f"The study has {sizes:.200} points; the limit is {MAX_SWEEP_POINTS:,}.")
         params = {name: self.fixed[name] for name in self.scope.parameters if name in self.fixed}
-        for name, value in params.items():
-            limit = getattr(self.scope.parameters[name], "at_most", None)
-            if limit in params and np.any(value > params[limit]):
-                raise InputError(f"{name} must be at most {limit}, which is {params[limit]}; got {value}.")
+        self._check_fixed(params)
         constants = {name: value for name, value in self.fixed.items() if name not in params}
         for section in self.document.keys() & {"params", "constants"}:
             self.document[section] = dict(sorted(self.document[section].items()))
         document = {section: self.document[section] for section in SECTIONS if section in self.document}
         return Inputs(params, constants, derived, recipes, design, document)
+
+    def _check_fixed(self, params: Mapping[str, Any]) -> None:
+        for name, value in params.items():
+            parameter = self.scope.parameters[name]
+            if parameter.kind == "array":
+                check_array(name, parameter, value)
+            if (limit := getattr(parameter, "at_most", "")) in params and np.any(value > params[limit]):
+                raise InputError(f"{name} must be at most {limit}, which is {params[limit]}; got {value}.")
 
     def _refuse_use_of(self, controls: Mapping[str, Any], recipes: Mapping[str, Recipe]) -> None:
         users: list[tuple[str, Any]] = [*self.derived.items(), *recipes.items()]

@@ -57,7 +57,7 @@ class PointsFile:
         return Table(columns), {name: tuple(found.options) for name, found in options.items()}
 
     def _rows(self) -> Iterator[tuple[int, list[str]]]:
-        lines = itertools.islice(_lines(self.text), self.header_line, None)
+        lines: Iterator[str] = itertools.islice(_lines(self.text), self.header_line, None)
         if self.delimiter == " ":
             lines = (line.strip() + "\n" for line in lines)
         reader = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True)

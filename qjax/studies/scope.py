@@ -6,8 +6,8 @@ from typing import Any
 from qjax.analysis import check_measures, list_measures
 from qjax.errors import InputError, unknown_name
 from qjax.language import Model
-from qjax.studies.expressions import Constraint, Expression, parse_constraint, parse_expression
-from qjax.studies.names import find_name, new_name, resolve_name
+from qjax.studies.expressions import FUNCTIONS, Constraint, Expression, parse_constraint, parse_expression
+from qjax.studies.names import LONGEST_NAME, find_name, new_name, resolve_name
 from qjax.studies.values import CONSTANT, NUMERIC_KINDS, Option, read_option
 
 RESERVED = ("point", "status")
@@ -91,6 +91,9 @@ class Scope:
 
     def measure(self, text: Any) -> str:
         """The exact name of a measure, such as `wait_quantile(0.99)`."""
+        head = text.partition("(")[0].strip() if isinstance(text, str) else ""
+        if head.isidentifier() and not find_name(head, [*self.measures, *self.families, *FUNCTIONS]):
+            check_measures(self.model, [head[:LONGEST_NAME]])  # It knows why a model lacks a law.
         if isinstance(text, str) and "(" in text:
             program = self.result_expression(text).program
             if len(program) > 1 or "(" not in str(program[0]):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from qjax.distributions import ARRIVALS, MAP, MMAP, PH, SERVICES, as_arrivals, as_service
+from qjax.distributions.checks import PRINT_ROUNDING
 from qjax.errors import InputError
 from qjax.limits import LARGEST_VALUE, MAX_THRESHOLD, SMALLEST_VALUE
 from qjax.studies.names import resolve_name
@@ -84,6 +85,15 @@ def checked_number(name: str, parameter: Any, number: float) -> float | int:
         size = f", between {SMALLEST_VALUE:g} and {LARGEST_VALUE:g} in size" if extreme else ""
         raise InputError(f"{name} must be {parameter.describe()}{size}; got {number:.15g}.")
     return int(number) if parameter.kind in COUNTING_KINDS and number.is_integer() else number
+
+
+def check_array(name: str, parameter: Any, array: np.ndarray) -> None:
+    """Likewise for a vector or a matrix."""
+    rows = array.reshape(-1, array.shape[-1]) if array.size else np.empty((0, 0))
+    for number, row in enumerate(rows, start=1):
+        if not in_range(parameter, row).all() or (parameter.stochastic and abs(row.sum() - 1) > PRINT_ROUNDING):
+            place = f"row {number} is" if array.ndim > 1 else "got"
+            raise InputError(f"{name} must be {parameter.describe()}; {place} {row.tolist()!r:.200}.")
 
 
 def number_column(kind: str, values: np.ndarray) -> np.ndarray:
