@@ -20,7 +20,7 @@ _EXPORTS = {
     "distributions": "PH MAP MMAP",
     "errors": "InputError ModelError",
     "language": "Model Transition deterministic Queue Real Threshold Size Choice Array Arrivals Service "
-    "Mean Flow Ratio Formula Period Count Wait Occupancy",
+    "Mean Flow Ratio Formula Share Period Count Wait Occupancy",
     "models": "get_model",
     "status": "Status",
     "studies.load": "load",

@@ -13,7 +13,7 @@ from qjax.analysis.system import Arrays, ModelSystem, System
 from qjax.errors import ModelError
 from qjax.kernels import selected_kernel
 from qjax.language.graph import is_true
-from qjax.language.measures import Count, DecayRate, Flow, Formula, Law, Mean, Measure, Occupancy, Ratio
+from qjax.language.measures import Count, DecayRate, Flow, Formula, Law, Mean, Measure, Occupancy, Ratio, Share
 from qjax.language.offers import Offer, find_offer
 from qjax.language.rules import blamed
 from qjax.language.symbols import ONE
@@ -148,6 +148,8 @@ class Evaluation:
             return ratio(self._value(above, None), self._value(below, None))
         if isinstance(measure, DecayRate):
             return decay_rate(self.steady)
+        if isinstance(measure, Share):
+            return self._shares(offer.name, measure, arguments)
         if isinstance(measure, Formula):
             reader, parameters = _Measures(self.system, self._value), self.system.parameters(self.arrays)
             cases = [()] if offer.argument is None else [(int(value),) for value in arguments]
@@ -157,6 +159,19 @@ class Evaluation:
         law, exists = self._law(offer)
         value = self._statistic(law, exists & self.solved, offer, arguments)
         return jnp.where(exists.reshape(-1, *[1] * (value.ndim - 1)), value, jnp.nan)
+
+    def _shares(self, name: str, share: Share, wanted: np.ndarray) -> Array:
+        assert isinstance(self.system, ModelSystem)
+        graph, chain = self.system.graph, self.system.chain
+        keys = graph.by_state(lambda state: graph.rules.of_state(name, share.key, state).sample)
+        distinct, state_keys = np.unique(np.r_[wanted, keys], return_inverse=True)
+        columns, state_keys = state_keys[: len(wanted)], state_keys[len(wanted) :]
+        if share.after is None:
+            sums = self.steady.sums(jnp.ones(1), np.arange(len(keys)), 0, state_keys, len(distinct))
+        else:
+            moves = graph.picked(name, share.after)
+            sums = self.steady.flows(moves, state_keys[chain.target[moves]], len(distinct))
+        return ratio(sums[:, columns], sums.sum(-1, keepdims=True))
 
     def _law(self, offer: Offer) -> tuple[Any, Array]:
         measure, system = offer.measure, self.system

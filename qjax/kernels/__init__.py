@@ -6,8 +6,10 @@ Every operation takes any leading batch axes and real or complex numbers, and co
 from qjax.kernels.dispatch import jit_by_kernel, selected_kernel
 from qjax.kernels.operations import geometric, matmul, product, reduce, reduce_with_visits, solve, stationary, stein
 from qjax.kernels.patterns import ChainPattern, Terms
+from qjax.kernels.portable.dense import LEAK
 
 __all__ = [
+    "LEAK",
     "ChainPattern",
     "Terms",
     "geometric",

@@ -2,6 +2,7 @@
 
 Each rule differentiates the operation's equation, and is written in these same operations. So derivatives of any
 order, forward or reverse, run on whichever kernel ran the value, and no iteration is ever differentiated.
+The rules belong to the primitives: `custom_jvp` loses its rule in second derivatives of a `scan`.
 """
 
 import functools
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.interpreters import ad
 
@@ -43,9 +45,8 @@ def solve(rates: Any, rhs: Any, pattern: ChainPattern, *, row: bool) -> Array:
     return _solve(rates, rhs, pattern=pattern, row=row)[0]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def stationary(rates: Array, pattern: ChainPattern) -> Array:
-    """The long-run distribution of a chain that has no way out and starts in its last state."""
+    """The long-run distribution of a chain that starts in its last state, and is left only at rates like LEAK."""
     return _stationary(rates, pattern=pattern)[0]
 
 
@@ -55,7 +56,6 @@ class Reduced(NamedTuple):
     R: Array
 
 
-@jax.custom_jvp
 def reduce(down: Array, local: Array, up: Array, exit: Array | None) -> Reduced:
     """G and R of the repeating blocks. `exit` is each phase's rate of leaving for good.
 
@@ -65,7 +65,12 @@ def reduce(down: Array, local: Array, up: Array, exit: Array | None) -> Reduced:
     """
     if exit is None:
         return Reduced(*_reduce(down, local, up))
-    return Reduced(*_reduce(down, local, up, exit)[:3])
+    return Reduced(*reduce_with_visits(down, local, up, exit)[:3])
+
+
+def reduce_with_visits(down: Array, local: Array, up: Array, exit: Array) -> Sequence[Array]:
+    """Also N, the mean time in each phase of a level before the level below is reached: G = N down, R = up N."""
+    return _reduce(down, local, up, exit)
 
 
 _product = Operation(
@@ -159,6 +164,38 @@ def _solve_tangent(x: Array, operands: Any, tangents: Any, pattern: ChainPattern
     return solve(operands[0], _sum(d_rhs, through_rates), pattern, row=row)
 
 
+def _stationary_tangent(x: Array, operands: Any, tangents: Any, pattern: ChainPattern) -> Array:
+    (rates,), (d_rates,) = operands, tangents
+    # dx Q = -x dQ fixes dx up to a multiple of x. Holding the likeliest state still keeps that multiple small.
+    likeliest = jnp.argmax(x, axis=-1, keepdims=True)
+    held = jnp.concatenate([rates, jnp.where(jnp.arange(pattern.size) == likeliest, 1e60, 0.0)], axis=-1)
+    dx = solve(held, product(d_rates, x, pattern.minus_matrix(True)), pattern.with_exits(rates.shape[-1]), row=True)
+    return dx - x * dx.sum(-1, keepdims=True)
+
+
+def _reduce_jvp(operands: Sequence[Any], tangents: Sequence[Any], kernel: str) -> tuple[Any, Any]:
+    results = _reduce(*operands)
+    tangents = [ad.instantiate_zeros(tangent) for tangent in tangents]
+    if len(operands) == 4:
+        moved = _reduce_tangents(results, operands[2], *tangents)
+    else:
+        # Points with no answer get zero blocks, so that their NaNs reach no derivative.
+        solved, no_exit = (results[0] == OK)[..., None, None], jnp.zeros(operands[0].shape[:-1])
+        blocks, tangents = ([jnp.where(solved, block, 0.0) for block in part] for part in (operands, tangents))
+        moved = _reduce_tangents(_reduce(*blocks, no_exit), blocks[2], *tangents, no_exit)[:2]
+    return results, [ad.Zero(jax.typeof(results[0]).to_tangent_aval()), *moved]
+
+
+def _reduce_tangents(results: Sequence[Array], up: Array, *tangents: Array) -> list[Array]:
+    # With U = local + up G: N = (-U)^-1, and dG solves a Stein equation.
+    (_, g, r, visits), (d_down, d_local, d_up, d_exit) = results, tangents
+    d_outflow = (d_down + d_local + d_up).sum(-1) + d_exit
+    d_u_at_fixed_g = d_local - d_outflow[..., None] * np.eye(g.shape[-1]) + matmul(d_up, g)
+    d_g = stein(matmul(visits, up), g, matmul(visits, d_down + matmul(d_u_at_fixed_g, g)))
+    d_u_visits = matmul(d_u_at_fixed_g + matmul(up, d_g), visits)
+    return [d_g, matmul(d_up, visits) + matmul(r, d_u_visits), matmul(visits, d_u_visits)]
+
+
 _differentiate(_product, _product_rule(product), _product_transpose)
 _differentiate(_matmul, _product_rule(matmul), _matmul_transpose)
 _differentiate(_geometric, _geometric_tangent)
@@ -168,48 +205,5 @@ _differentiate(
     _solve_tangent,
     lambda cotangent, rates, rhs, pattern, row: [None, solve(rates, cotangent, pattern, row=not row)],
 )
-
-
-@stationary.defjvp
-def _stationary_jvp(pattern: ChainPattern, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (rates,), (d_rates,) = primals, tangents
-    x = stationary(rates, pattern)
-    # dx Q = -x dQ fixes dx up to a multiple of x. Holding the likeliest state still keeps that multiple small.
-    likeliest = jnp.argmax(x, axis=-1, keepdims=True)
-    held = jnp.concatenate([rates, jnp.where(jnp.arange(pattern.size) == likeliest, 1e60, 0.0)], axis=-1)
-    dx = solve(held, product(d_rates, x, pattern.minus_matrix(True)), pattern.with_exits(rates.shape[-1]), row=True)
-    return x, dx - x * dx.sum(-1, keepdims=True)
-
-
-@jax.custom_jvp
-def reduce_with_visits(down: Array, local: Array, up: Array, exit: Array) -> Sequence[Array]:
-    """Also N, the mean time in each phase of a level before the level below is reached: G = N down, R = up N."""
-    return tuple(_reduce(down, local, up, exit))
-
-
-@reduce_with_visits.defjvp
-def _reduce_with_visits_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    # With U = local + up G: N = (-U)^-1, and dG solves a Stein equation.
-    up = primals[2]
-    d_down, d_local, d_up, d_exit = tangents
-    status, g, r, visits = results = reduce_with_visits(*primals)
-    d_outflow = (d_down + d_local + d_up).sum(-1) + d_exit
-    d_u_at_fixed_g = d_local - d_outflow[..., None] * jnp.eye(g.shape[-1]) + matmul(d_up, g)
-    d_g = stein(matmul(visits, up), g, matmul(visits, d_down + matmul(d_u_at_fixed_g, g)))
-    d_u_visits = matmul(d_u_at_fixed_g + matmul(up, d_g), visits)
-    d_r = matmul(d_up, visits) + matmul(r, d_u_visits)
-    return results, (jax.custom_derivatives.zero_from_primal(status), d_g, d_r, matmul(visits, d_u_visits))
-
-
-@reduce.defjvp
-def _reduce_jvp(primals: Any, tangents: Any) -> tuple[Reduced, Reduced]:
-    if primals[3] is not None:
-        results, moved = _reduce_with_visits_jvp(primals, tangents)
-        return Reduced(*results[:3]), Reduced(*moved[:3])
-    result = reduce(*primals)
-    # Points with no answer get zero blocks, so that their NaNs reach no derivative.
-    solved, no_exit = (result.status == OK)[..., None, None], jnp.zeros(result.G.shape[:-1])
-    _, moved = _reduce_with_visits_jvp(
-        *([*(jnp.where(solved, block, 0.0) for block in blocks[:3]), no_exit] for blocks in (primals, tangents))
-    )
-    return result, Reduced(jax.custom_derivatives.zero_from_primal(result.status), *moved[1:3])
+_differentiate(_stationary, _stationary_tangent)
+ad.primitive_jvps[_reduce.primitive] = _reduce_jvp

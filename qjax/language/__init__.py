@@ -1,6 +1,6 @@
 """The modelling language: states, transitions and rewards, compiled to a chain. docs/your-own-model.md teaches it."""
 
-from qjax.language.measures import Count, Flow, Formula, Mean, Occupancy, Period, Queue, Ratio, Wait
+from qjax.language.measures import Count, Flow, Formula, Mean, Occupancy, Period, Queue, Ratio, Share, Wait
 from qjax.language.model import Model
 from qjax.language.parameters import Array, Arrivals, Choice, Real, Service, Size, Threshold
 from qjax.language.transitions import Transition, deterministic
@@ -20,6 +20,7 @@ __all__ = [
     "Ratio",
     "Real",
     "Service",
+    "Share",
     "Size",
     "Threshold",
     "Transition",

@@ -1,11 +1,12 @@
 """Finding the states of a model, and the level above which they repeat."""
 
+import functools
 import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from qjax.errors import ModelError
-from qjax.language.measures import Count, Flow, Mean, Occupancy, Period, Wait
+from qjax.language.measures import PICKER_FIELDS, Mean, Occupancy, Share
 from qjax.language.rules import FAR, FarLevel, Rules, Step, describe
 from qjax.language.symbols import ZERO, Expr, is_close
 from qjax.limits import MAX_BLOCK_ORDER, MAX_STATES, MAX_THRESHOLD
@@ -58,7 +59,6 @@ def polynomial(values: list[Expr]) -> list[Expr]:
 class _Explorer:
     def __init__(self, rules: Rules) -> None:
         self.rules, self.compared = rules, []  # type: ignore[var-annotated]
-        self.checked: dict[Any, int] = {}
         self.signatures: dict[Any, dict[str, Any]] = {}
         self.rewards, self.conditions, self.pickers = [], [], []
         for name, measure in rules.model.all_measures():
@@ -66,9 +66,15 @@ class _Explorer:
                 self.rewards.append((name, measure.reward))
             elif isinstance(measure, Occupancy) and measure.given:
                 self.conditions.append((name, measure.given))
-            elif isinstance(measure, Flow | Period | Count | Wait):
-                fields = ("transitions", "start", "stop", "given", "counted")
-                self.pickers += [(name, picker) for field in fields if (picker := getattr(measure, field, None))]
+            elif isinstance(measure, Share) and measure.after is None:
+                self.conditions.append((name, measure.key))
+            elif isinstance(measure, Share):
+                self.pickers.append((name, functools.partial(self._key_after, name, measure)))
+            else:
+                self.pickers += [(name, picker) for field in PICKER_FIELDS if (picker := getattr(measure, field, None))]
+
+    def _key_after(self, name: str, share: Any, step: Step, p: Any) -> Expr:
+        return self.rules.pick(name, share.after, step) * (self.rules.of_state(name, share.key, step.after) + 0.5)
 
     @property
     def highest_compared(self) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 from qjax.errors import ModelError
 from qjax.language import symbols
 from qjax.language.exploration import States, at_level, explore, polynomial
-from qjax.language.measures import Flow, Mean, Picker
+from qjax.language.measures import PICKER_FIELDS, Flow, Mean, Picker
 from qjax.language.phases import Busy, Phases
 from qjax.language.rules import PLAIN, Rules, Step, describe, labels_of
 from qjax.language.symbols import ONE, ZERO, Expr
@@ -37,9 +37,9 @@ class Graph:
         # Level `top` has every phase of the tail. One that cannot occur there has no moves, and is like the tail's.
         self.padding = set(padded_top) - set(found.levels[top])
         self.busy = {state: self._busy(self.stand_in(state)) for state in self.states}
-        self.counts = np.array([self.phases.count(self.busy[state]) for state in self.states])
-        sizes = np.bincount([state[0] for state in self.states], self.counts, top + 2).astype(int)
-        self._check_size(sizes)
+        counts = [self.phases.count(self.busy[state]) for state in self.states]
+        sizes = self._level_sizes(counts)
+        self.counts = np.array(counts)
         self.offsets = dict(zip(self.states, (np.cumsum(self.counts) - self.counts).tolist(), strict=True))
 
         self.steps: list[Step] = []
@@ -64,17 +64,22 @@ class Graph:
         services = self.rules.outlook(state).services
         return tuple(services[name].servers if name in services else 0 for name in self.phases.names)
 
-    def _check_size(self, sizes: np.ndarray) -> None:
-        if sizes.max() > MAX_BLOCK_ORDER or sizes.sum() > MAX_STATES:
-            state = self.states[int(self.counts.argmax())]
+    def _level_sizes(self, counts: list[int]) -> np.ndarray:
+        sizes = [0] * (self.top + 2)
+        for state, count in zip(self.states, counts, strict=True):
+            sizes[state[0]] += count
+        if max(sizes) > MAX_BLOCK_ORDER or sum(sizes) > MAX_STATES:
+            state = self.states[counts.index(max(counts))]
             raise ModelError(
-                f"There are too many states: {sizes.sum():,}, with {sizes.max():,} in level {sizes.argmax()}. The limits "
-                f"are {MAX_STATES:,} and {MAX_BLOCK_ORDER:,}. State {describe(state)} has {self.counts.max():,} phases."
+                f"There are too many states: {sum(sizes):,}, with up to {max(sizes):,} in one level. The limits are "
+                f"{MAX_STATES:,} and {MAX_BLOCK_ORDER:,}. State {describe(state)} has {max(counts):,} phases."
             )
+        return np.array(sizes)
 
     def _add_steps(self, state: Any) -> None:
         """`speeds[i]` is the rate of step i's event, apart from its phases and the step's own weight."""
         outlook, phases = self.rules.outlook(state), self.phases
+        self.rules.serving(state)  # raises on a mistake
         steps = outlook.steps + [
             Step(None, state, state, ("hidden", name, 0), ONE)
             for name in [*outlook.services, *phases.arrivals]
@@ -143,7 +148,7 @@ class Graph:
         labels = dict.fromkeys(step.label for step in self.steps if step.label is not None)
         wanted = [("the queue", self.model.queue.arrival)] if self.model.queue else []
         for name, measure in self.model.all_measures():
-            for field in ("transitions", "start", "stop", "given", "counted"):
+            for field in PICKER_FIELDS:
                 if isinstance(picker := getattr(measure, field, None), str | tuple):
                     wanted.append((f"measure {name!r}", picker))
         for user, picker in wanted:

@@ -9,6 +9,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 OfState = Callable[[Any, Any], Any]
+PICKER_FIELDS = ("transitions", "start", "stop", "given", "counted", "after")
 Picker = str | tuple[str, ...] | Callable[[Any, Any], Any]
 
 
@@ -52,6 +53,18 @@ class Formula(Measure):
     function: Callable[..., Any]
     argument: str | None = None
     steady_only: bool = field(default=True, kw_only=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Share(Measure):
+    """`name(k)` is the share of time in which `key(s, p)` is the whole number k.
+
+    With `after`, it is the share of those transitions that lead to such a state. The key must not grow with the level.
+    """
+
+    key: OfState
+    after: Picker | None = None
+    argument: str = field(default="k", kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)

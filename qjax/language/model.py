@@ -11,7 +11,10 @@ from qjax.language.parameters import Arrivals, Parameter, Real, Service, rate_na
 from qjax.language.transitions import Transition
 
 # These are keywords of the functions that take a model's parameters as keywords too.
-RESERVED = ("model", "measures", "bounds", "times", "initial_in_system", "minimize", "over", "subject_to", "seed")
+RESERVED = (
+    *("model", "measures", "bounds", "times", "initial_in_system", "minimize", "over", "subject_to", "optimizer"),
+    *("seed", "replications", "events", "warm_up", "confidence"),
+)
 
 
 class Model:

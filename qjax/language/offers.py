@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qjax.errors import InputError, unknown_name
-from qjax.language.measures import Count, Formula, Law, Measure, Occupancy
+from qjax.language.measures import Count, Formula, Law, Measure, Occupancy, Share
 from qjax.limits import MAX_COUNT, MAX_MOMENT
 
 
@@ -56,7 +56,7 @@ def offers_of(measures: Mapping[str, Measure]) -> dict[str, Offer]:
     offers = {}
     for name, measure in measures.items():
         if not isinstance(measure, Law):
-            argument = measure.argument if isinstance(measure, Formula) else None
+            argument = measure.argument if isinstance(measure, Formula | Share) else None
             offers[name] = Offer(name, measure.doc, measure.default and not argument, argument, measure)
             continue
         counts = isinstance(measure, Count | Occupancy)

@@ -49,10 +49,10 @@ def busy_period_measures() -> dict[str, Any]:
     periods, busy = Flow(leaves_empty), Mean(lambda s, p: s.n > 0)
     return {
         "mean_busy_period": Ratio(busy, periods, doc="Mean time from leaving level 0 to coming back."),
-        "mean_busy_cycle": Ratio(Mean(lambda s, p: 1), periods, doc="Mean time between the starts of busy periods."),
+        "mean_busy_cycle": Ratio(Mean(lambda s, p: 1), periods, doc="Mean time between the ends of busy periods."),
         "mean_served_in_busy_period": Ratio(Flow(departs), periods, doc="Mean number served in a busy period."),
         "busy_period": Period(leaves_empty, empties, doc="a busy period"),
-        "busy_cycle": Period(leaves_empty, leaves_empty, doc="a busy cycle"),
+        "busy_cycle": Period(empties, empties, doc="a busy cycle"),
         "served_in_busy_period": Count(departs, leaves_empty, empties, doc="the number served in a busy period"),
     }
 

@@ -7,8 +7,22 @@ vacation ends at rate `theta2`.
 from collections.abc import Iterator
 from typing import Any
 
-from qjax.language import Choice, Flow, Mean, Model, Period, Queue, Ratio, Real, Threshold, Transition, deterministic
-from qjax.models._shared import IN_SYSTEM, LAM, MU, time_in
+from qjax.language import (
+    Choice,
+    Count,
+    Flow,
+    Mean,
+    Model,
+    Period,
+    Queue,
+    Ratio,
+    Real,
+    Threshold,
+    Transition,
+    Wait,
+    deterministic,
+)
+from qjax.models._shared import IN_SYSTEM, LAM, MU, empties, time_in
 
 
 def transitions(s: Any, p: Any) -> Iterator[Transition]:
@@ -20,6 +34,10 @@ def transitions(s: Any, p: Any) -> Iterator[Transition]:
         yield Transition("switch off", delay_ends, mode="vacation")
     else:
         yield Transition("switch on", p.theta2 * (s.n >= p.K), mode="busy")
+
+
+def ends_delay(t: Any, p: Any) -> bool:
+    return t.label == "arrival" and t.before.mode == "delay"
 
 
 model = Model(
@@ -47,5 +65,15 @@ model = Model(
             Mean(lambda s, p: 1), "switch_on_rate", doc="Mean time from the start of one vacation to that of the next."
         ),
         "operational_period": Period("switch off", "switch off", doc="the operational period"),
+        "p_delay_runs_out": Ratio(
+            "switch_on_rate", Flow(empties), doc="Chance that a delay ends in a vacation.", default=False
+        ),
+        "delay_period": Period(empties, lambda t, p: t.before.mode == "delay", doc="a delay, however it ends"),
+        "vacation": Period("switch off", "switch on", doc="a vacation"),
+        "busy_after_delay": Period(ends_delay, empties, doc="a busy period that follows a delay"),
+        "busy_after_vacation": Period("switch on", empties, doc="a busy period that follows a vacation"),
+        "interrupted_delays": Count(ends_delay, "switch off", "switch off", doc="the delays cut short per period"),
+        "present_at_return": Count("arrival", "switch off", "switch on", doc="the number whom the server returns to"),
+        "wait_given_wait": Wait(lambda t, p: not ends_delay(t, p), doc="the wait of a customer who has to wait"),
     },
 )

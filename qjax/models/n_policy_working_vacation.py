@@ -52,6 +52,7 @@ model = Model(
     queue=Queue("arrival", serving=lambda s, p: {"departure": s.n > 0}),
     measures={
         **IN_SYSTEM,
+        "p_vacation": time_in("vacation", "on vacation with nobody in service"),
         "p_slow": time_in("slow", "serving slowly"),
         "p_normal": time_in("normal", "serving normally"),
         **uninterrupted_vacation_measures(),

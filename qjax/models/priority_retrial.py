@@ -55,9 +55,17 @@ model = Model(
         "p_busy": Mean(lambda s, p: s.n > 0, doc="Share of time serving."),
         "mean_level": Mean(lambda s, p: s.n, doc="Mean number in the queue and in service: the thesis's mu_NS."),
         "mean_in_orbit": Mean(lambda s, p: s.orbit, doc="Mean number in the orbit."),
-        "mean_in_system": Formula(lambda m, p: m.mean_level + m.mean_in_orbit, doc="Mean number of both classes.", steady_only=False),
+        "mean_in_system": Formula(
+            lambda m, p: m.mean_level + m.mean_in_orbit, doc="Mean number of both classes.", steady_only=False
+        ),
         "mean_sojourn": Formula(lambda m, p: m.mean_wait + 1 / p.mu, doc="Mean time of class 1 in the system."),
         "p_orbit_full": Mean(lambda s, p: s.orbit == p.L, doc="Chance that the orbit is full."),
+        "p_orbit_full_on_vacation": Mean(
+            lambda s, p: s.orbit == p.L and s.n == 0, doc="The part of it with nobody in service: P_FV.", default=False
+        ),
+        "p_orbit_full_while_busy": Mean(
+            lambda s, p: s.orbit == p.L and s.n > 0, doc="The part of it with the server busy: P_FB.", default=False
+        ),
         "p_class2_lost": Ratio(
             Flow("class 2 lost"), Flow(("class 2", "class 2 lost")), doc="Share of class-2 arrivals that are lost."
         ),

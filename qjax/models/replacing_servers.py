@@ -7,8 +7,10 @@ server j with chance `handover[i][j]`. A cyclic shift gives the paper's cyclic c
 from collections.abc import Iterator
 from typing import Any
 
-from qjax.language import Array, Model, Queue, Transition
+from qjax.language import Array, Model, Queue, Share, Transition
 from qjax.models._shared import IN_SYSTEM, LAM
+
+NOBODY = -1
 
 
 def transitions(s: Any, p: Any) -> Iterator[Transition]:
@@ -19,7 +21,7 @@ def transitions(s: Any, p: Any) -> Iterator[Transition]:
     yield Transition("arrival", p.lam, n=s.n + 1)
     label = f"departure from {s.server}"
     if s.n == 1:
-        yield Transition(label, p.mu[s.server], n=0, server=None)
+        yield Transition(label, p.mu[s.server], n=0, server=NOBODY)
     else:
         for server, chance in enumerate(p.handover[s.server]):
             yield Transition(label, p.mu[s.server] * chance, n=s.n - 1, server=server)
@@ -35,8 +37,11 @@ model = Model(
         "first": Array("Chance that each server starts a busy period.", shape=("m",), stochastic=True),
         "handover": Array("Chance that server j follows server i.", shape=("m", "m"), stochastic=True),
     },
-    start={"n": 0, "server": None},
+    start={"n": 0, "server": NOBODY},
     transitions=transitions,
     queue=Queue("arrival", serving=lambda s, p: {f"departure from {s.server}": s.n > 0}),
-    measures=IN_SYSTEM,
+    measures={
+        **IN_SYSTEM,
+        "p_server_works": Share(lambda s, p: s.server, argument="j", doc="Share of time that server j (from 0) works."),
+    },
 )

@@ -44,7 +44,9 @@ model = Model(
         "p_buffer_empty": Mean(lambda s, p: s.buffer == 0, doc="Chance that the buffer is empty."),
         "mean_in_buffer": Mean(lambda s, p: s.buffer, doc="Mean number in the buffer."),
         "mean_in_system": Formula(
-            lambda m, p: m.mean_in_orbit + m.mean_in_buffer + m.p_busy, doc="Mean number in the system.", steady_only=False
+            lambda m, p: m.mean_in_orbit + m.mean_in_buffer + m.p_busy,
+            doc="Mean number in the system.",
+            steady_only=False,
         ),
         "mean_wait": Formula(
             lambda m, p: (m.mean_in_orbit + m.mean_in_buffer) / p.lam, doc="Mean time before service starts."

@@ -40,7 +40,9 @@ model = Model(
     measures={
         **orbit_measures(thesis_counts=lambda s, p: s.mode in SERVES),
         "p_idle": time_in("idle", "idle and not on vacation"),
-        "mean_in_system": Formula(lambda m, p: m.mean_in_orbit + m.p_busy, doc="Mean number in the system.", steady_only=False),
+        "mean_in_system": Formula(
+            lambda m, p: m.mean_in_orbit + m.p_busy, doc="Mean number in the system.", steady_only=False
+        ),
         "mean_wait": Formula(lambda m, p: m.mean_in_orbit / p.lam, doc="Mean time before service starts."),
     },
 )

@@ -70,7 +70,6 @@ class TimeLaw(NamedTuple):
     def quantile(self, chances: Array, wanted: Array) -> tuple[Array, Array]:
         """Points that are not `wanted` do not hold up the search."""
         mass = self.moment(0)
-        fixed_mass = lax.stop_gradient(mass)
         scale = lax.stop_gradient(self._replace(endless=0 * self.endless).moment(1) / mass)
         usable = wanted & (scale > 0) & (scale < jnp.inf)
 
@@ -79,16 +78,17 @@ class TimeLaw(NamedTuple):
             searched = usable & (beyond < mass) & (beyond > 0)
             guess = lax.stop_gradient(jnp.where(searched, scale * jnp.log(mass / beyond), 1.0))
 
-            def excess(time: Array) -> Array:
-                return jnp.where(searched, self._invert(time, mass)[0] - beyond, time - 1)
+            search, data = jax.closure_convert(lambda guess: self._search(guess, beyond, mass, searched), guess)
 
-            def search(_: Any, guess: Array) -> Array:
-                return self._search(guess, lax.stop_gradient(beyond), fixed_mass, searched)
+            # The search has no derivative. Each Newton step from its result doubles the orders that are exact.
+            def polish(time: Array, _: None) -> tuple[Array, Array]:
+                tail, density, error = self._invert(time, mass)
+                miss = error + ROUNDING * mass + jnp.abs(tail - beyond)
+                accurate = searched & (miss <= QUANTILE_TOLERANCE * density * (time + 0.01 * scale))
+                better = time + jnp.where(accurate, tail - beyond, 0) / jnp.where(accurate, density, 1)
+                return jnp.where(better > 0, better, time), accurate
 
-            time = lax.custom_root(excess, guess, search, lambda slope, change: change / slope(jnp.ones_like(change)))
-            tail, density, error = lax.stop_gradient(self._invert(time, mass))
-            miss = error + ROUNDING * mass + jnp.abs(tail - beyond)
-            accurate = miss <= QUANTILE_TOLERANCE * density * (time + 0.01 * scale)
+            time, (_, accurate) = lax.scan(polish, search(guess, *lax.stop_gradient(data)), length=2)
             elsewhere = jnp.where(beyond >= mass, 0.0, jnp.where(beyond <= 0, jnp.inf, jnp.nan))
             return jnp.where(searched, time, elsewhere), ~searched | accurate
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qjax.kernels import ChainPattern, Terms, geometric, product, reduce, stationary
+from qjax.kernels import LEAK, ChainPattern, Terms, geometric, product, reduce, stationary
 from qjax.qbd.chain import Chain, vector_times
 from qjax.status import NOT_CONVERGED, OK, UNSTABLE
 
@@ -31,12 +31,12 @@ class SteadyState:
         if order:
             blocks = [chain.block(rates, chain.tail_moves(step)) for step in (-1, 0, 1)]
             self.phase_status, self.G, self.R = reduce(*blocks, jnp.zeros((points, order)))
+            self._powers = geometric(self.R)
             rates = jnp.concatenate([rates, *self._excursions()], axis=-1)
         else:
             self.phase_status = jnp.zeros((points, 0), jnp.int32)
-            self.G = self.R = jnp.zeros((points, 0, 0))
+            self.G = self.R = self._powers = jnp.zeros((points, 0, 0))
         self.weights = stationary(rates, closed_boundary(chain, self.rates.shape[-1]))
-        self._powers = geometric(self.R)
         self._sums = [vector_times(self._top_weights(), self._powers)]
 
         mass, length = self._sums[0].sum(-1), self._tail_weights(1).sum(-1)
@@ -45,8 +45,9 @@ class SteadyState:
         sound &= (self.phase_status != NOT_CONVERGED).all(-1) & (self.weights[:, -1] >= 0)
         self.status = jnp.where(self.weights[:, 0] > 0, UNSTABLE, jnp.where(sound, OK, NOT_CONVERGED))
 
-    def _excursions(self) -> tuple[Array, Array]:
-        """The rates at which level `top` is left upward and entered again, and at which it is left for good."""
+    def _excursions(self) -> tuple[Array, ...]:
+        """The rates at which level `top` is left upward and entered again, at which it is left for good, and at which
+        it leaks. Time above it must leak like any other, or several closed classes would be weighted wrongly."""
         chain, order = self.chain, self.chain.order
         up = chain.tail_moves(1)
         source, target, rate = chain.phase[chain.source[up]], chain.phase[chain.target[up]], chain.rate[up]
@@ -58,6 +59,7 @@ class SteadyState:
         return (
             product(self.rates, self.G.reshape(len(self.G), order**2), back),
             product(lax.stop_gradient(self.rates), unstable, Terms(rate, target, source, order)),
+            LEAK * jnp.abs(lax.stop_gradient(self._powers).sum(-1)),
         )
 
     def _top_weights(self) -> Array:
@@ -107,8 +109,8 @@ def closed_boundary(chain: Chain, table_size: int) -> ChainPattern:
     top = place[chain.first[-2] :][: chain.order]
     leaving, entering = chain.returns
     return ChainPattern(
-        np.r_[place[chain.source[inside]], top[leaving], top],
-        np.r_[place[chain.target[inside]], top[entering], np.zeros_like(top)],
-        np.r_[chain.rate[inside], table_size + np.arange(len(leaving) + chain.order)],
+        np.r_[place[chain.source[inside]], top[leaving], top, top],
+        np.r_[place[chain.target[inside]], top[entering], np.zeros_like(top), np.full_like(top, chain.boundary + 1)],
+        np.r_[chain.rate[inside], table_size + np.arange(len(leaving) + 2 * chain.order)],
         chain.boundary + 1,
     )

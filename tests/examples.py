@@ -1,0 +1,29 @@
+"""Reference values, and one small point of each model."""
+
+import json
+from pathlib import Path
+
+
+def reference(name):
+    return json.loads((Path(__file__).parent / "reference" / f"{name}.json").read_text())
+
+
+MAP_AND_PH = {"arrivals": "HEA", "service": "ERS", "lam": 1.0, "mu": 2.0, "eta": 0.4, "theta": 0.6}
+POINTS = {
+    "mmc": {"lam": 2.0, "mu": 1.0, "c": 3},
+    "map_ph_c": {"arrivals": "MNA", "service": "HES", "lam": 1.5, "mu": 1.0, "c": 3},
+    "standby": {"lam": 1.0, "mu": 1.0, "nu": 0.4, "alpha": 0.3, "beta": 0.9},
+    "replacing_servers": {"lam": 1.0, "mu": [2.0, 1.2], "first": [0.3, 0.7], "handover": [[0.6, 0.4], [0.1, 0.9]]},
+    "delayed_vacation": {"lam": 1.0, "mu": 2.0, "theta1": 1.5, "theta2": 0.7, "K": 4, "delay": "deterministic"},
+    "reserve_channel": {"lam": 1.1, "mu": 1.0, "N": 5, "n": 2},
+    "two_server_vacation": {"lam": 1.0, "mu1": 1.0, "mu2": 0.7, "eta": 0.3},
+    "two_server_working_vacation": {"lam": 1.0, "mu1": 1.0, "mu2": 0.7, "eta": 0.3, "theta": 0.5},
+    "n_policy_working_vacation": {**MAP_AND_PH, "N": 5},
+    "retrial_working_vacation": {**MAP_AND_PH, "beta": 9.0},
+    "retrial_buffer": {**MAP_AND_PH, "beta": 3.0, "L": 2},
+    "priority_retrial": {
+        **{"arrivals": "HEA", "service": "ERS", "lam1": 0.8, "lam2": 0.5, "mu": 2.0},
+        **{"eta": 0.4, "gamma": 1.5, "L": 2},
+    },
+}
+RATES = ("lam", "lam1", "lam2", "mu", "mu1", "mu2", "nu", "alpha", "beta", "gamma", "eta", "theta1", "theta2")
