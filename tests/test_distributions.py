@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from qjax.distributions import ARRIVALS, MAP, MMAP, PH, SERVICES, as_arrivals, as_service
+from qjax.distributions.elimination import solve_transient, stationary_vector
 from qjax.errors import InputError
 
 
@@ -153,6 +154,19 @@ def test_traced_entries_are_differentiable():
     assert jax.jit(jax.grad(mean))(4.0) == pytest.approx(-1 / 16)
     assert_allclose(jax.jit(jax.jacfwd(statistics))(np.array([2, 3, -0.1])), np.eye(3), atol=1e-10)
     assert jax.grad(lambda scv: PH.fit(1, scv).T[1, 1])(2.0) == pytest.approx(1 / 4)
+
+
+@pytest.mark.parametrize("order", [1, 5])
+def test_traced_elimination_agrees_with_linear_algebra(order):
+    rng = np.random.default_rng(order)
+    moves, exits, rhs = rng.random((3, order, order)), rng.random(order), rng.random((3, order))
+    moves[0, 2:, :2] = 0  # two transient states
+    generator = moves - moves.sum(-1)[..., None] * np.eye(order)
+    expected = np.linalg.solve(np.diag(exits) - generator, rhs[..., None])[..., 0]
+    assert_allclose(jax.jit(solve_transient)(moves, exits, rhs), expected, rtol=1e-12)
+    law = np.asarray(jax.jit(stationary_vector)(moves))
+    assert_allclose(law[:, None] @ generator, 0, atol=1e-14)
+    assert_allclose(law.sum(-1), 1, rtol=1e-14)
 
 
 def test_processes_are_pytrees():
