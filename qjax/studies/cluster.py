@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import itertools
+import logging
 import threading
 import uuid
 import warnings
@@ -73,13 +74,24 @@ def cluster_runner(study: Study, device: str | None, scheduler: "str | distribut
                     client.unregister_worker_plugin(plugin)
 
 
-def _connect(address: object) -> distributed.Client:
+@contextlib.contextmanager
+def _connect(address: object) -> Iterator[distributed.Client]:
     if not isinstance(address, str) or not address.strip():
         raise InputError(f"scheduler must be an address such as tcp://HOST:8786 or a Dask Client, not {address!r}.")
     try:
-        return distributed.Client(address.strip(), set_as_default=False)
+        client = distributed.Client(address.strip(), set_as_default=False)
     except (OSError, ValueError, RuntimeError, TypeError) as error:
         raise InputError(f"Cannot reach a Dask scheduler at {address}: {error}") from error
+    try:
+        yield client
+    finally:
+        # Closing a client that has lost its scheduler logs a long traceback, which would bury the real error.
+        log = logging.getLogger("distributed.client")
+        was_disabled, log.disabled = log.disabled, True
+        try:
+            client.close()
+        finally:
+            log.disabled = was_disabled
 
 
 def _run(
