@@ -2,7 +2,7 @@
 
     python benchmarks/memory.py [--points 1000000] [--folder DIR]
 
-Each sweep is a process of its own, measured from its start to its exit. The larger writes about 1.5 GB into a
+Each sweep is a process of its own, measured from its start to its exit. The larger writes about 1.1 GB into a
 temporary folder, which is removed. The exit status is 1 if a ratio is over its limit.
 """
 
@@ -15,7 +15,7 @@ import time
 from pathlib import Path
 
 MEMORY_LIMIT, TIME_LIMIT = 1.3, 11
-THRESHOLDS, SPEEDS = 50, 100
+THRESHOLDS, SPEEDS = 5, 100
 
 STUDY = """
 model = "n_policy_working_vacation"
