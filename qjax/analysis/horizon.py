@@ -9,10 +9,10 @@ import numpy as np
 
 from qjax.analysis.evaluation import STATES, Request
 from qjax.analysis.initial import initial_for
-from qjax.analysis.observables import Block, Observable, Reader, padded_size, reward_table
+from qjax.analysis.observables import Block, Observable, Reader, padded_size, reward_table, share_keys
 from qjax.analysis.snapshot import Snapshot
 from qjax.analysis.system import ModelSystem
-from qjax.language.measures import Occupancy
+from qjax.language.measures import Occupancy, Share
 from qjax.language.offers import Offer
 from qjax.limits import MAX_MOMENT
 from qjax.qbd import resolvent, uniformization
@@ -21,8 +21,10 @@ from qjax.status import INVALID, NOT_CONVERGED, OK
 
 CUT_TOLERANCE, TOLERANCE = 1e-10, 1e-6
 FEWEST_LEVELS = 64
+# What came of a point at one cut. One whose cut is too low for CUT_TOLERANCE keeps its result if that meets TOLERANCE.
+SETTLED, TOO_LOW, UNSOLVED = range(3)
 # In multiplications for one point. Up to SMALL_WORK the method with the proven bound is used even if it is slower.
-SMALL_WORK, MOST_WORK = 3e7, 2e10
+SMALL_WORK, MOST_WORK = 3e7, 5e10
 MOST_NUMBERS, CACHED_NUMBERS = 2**27, 2**18
 
 
@@ -48,9 +50,9 @@ def blank_course(system: ModelSystem, requests: Sequence[Request], points: int, 
 _truncation = functools.lru_cache(maxsize=16)(Truncation)
 
 
-def _higher(levels: int) -> int:
+def _higher(levels: int, order: int) -> int:
     """Each cut is compiled once. While they are small, that costs more than the levels that are not needed."""
-    return levels * (4 if levels < 4096 else 2)
+    return levels * (4 if levels * order < 4096 else 2)
 
 
 class Horizon:
@@ -72,12 +74,10 @@ class Horizon:
         status[~(block.valid & (self.start[1].sum(0) > 1 - 1e-9))] = INVALID
         levels = FEWEST_LEVELS if chain.order else 0
         while chain.order and chain.boundary + levels * chain.order <= self.start[0].max(initial=0):
-            levels = _higher(levels)
+            levels = _higher(levels, chain.order)
         points, moves = np.flatnonzero(status != INVALID), chain.in_tail.sum()
         while points.size and 16 * levels * moves < MOST_NUMBERS:
-            points, levels = self._try(_truncation(chain, levels), points), _higher(levels)
-        for values in self.course.values:
-            values[status != OK] = np.nan
+            points, levels = self._try(_truncation(chain, levels), points), _higher(levels, chain.order)
         return self.course
 
     def _try(self, cut: Truncation, points: np.ndarray) -> np.ndarray:
@@ -86,24 +86,23 @@ class Horizon:
         points = points[np.argsort(work[points], kind="stable")]
         other_work = resolvent.work(cut, self.times)
         possible = other_work <= MOST_WORK and resolvent.numbers(cut) <= MOST_NUMBERS
-        too_low = np.zeros(len(work), bool)
+        outcome = np.full(len(work), UNSOLVED)
         stiff = points[possible & (work[points] > max(SMALL_WORK, other_work))]
-        too_low[stiff] = self._run(resolvent, cut, stiff)
-        rest = points[(self.course.status[points] != OK) & ~too_low[points] & (work[points] <= MOST_WORK)]
-        too_low[rest] = self._run(uniformization, cut, rest)
-        return np.flatnonzero(too_low & (cut.levels > 0))
+        outcome[stiff] = self._run(resolvent, cut, stiff)
+        rest = points[(outcome[points] == UNSOLVED) & (work[points] <= MOST_WORK)]
+        outcome[rest] = self._run(uniformization, cut, rest)
+        return np.flatnonzero(outcome == TOO_LOW)
 
     def _run(self, method: ModuleType, cut: Truncation, points: np.ndarray) -> np.ndarray:
-        """Whether the cut was too low for each of the points."""
         size = padded_size(len(points), CACHED_NUMBERS // method.numbers(cut))
         padded = np.pad(points, (0, -len(points) % size), mode="edge") if points.size else points
-        too_low = [self._run_chunk(method, cut, chunk) for chunk in padded.reshape(-1, size)]
-        return np.array(too_low, bool).ravel()[: len(points)]
+        return np.ravel([self._run_chunk(method, cut, chunk) for chunk in padded.reshape(-1, size)])[: len(points)]
 
     def _run_chunk(self, method: ModuleType, cut: Truncation, points: np.ndarray) -> np.ndarray:
-        start, highest = np.zeros((cut.size + 1, len(points))), len(cut.first) - 2
+        course, start, highest = self.course, np.zeros((cut.size + 1, len(points))), len(cut.first) - 2
         start[self.start[0]] = self.start[1][:, points]
         parameters = self.system.parameters({name: values[points] for name, values in self.block.arrays.items()})
+        results = [values[points] for values in course.values]
         error, too_low = np.zeros(len(points)), np.zeros(len(points), bool)
         rates, leaving = self.block.rates[:, points], self.leaving[:, points]
         for index, moment in method.moments(cut, rates, leaving, start, self.times):
@@ -111,20 +110,24 @@ class Horizon:
             beyond = self.rising[points] * self.times[index] + 1 + MAX_MOMENT
             snapshot = Snapshot(cut, moment, highest + beyond * (cut.levels > 0))
             read = Reader(self.system.model, parameters, len(points), functools.partial(self._read, snapshot, points))
-            for request, values in zip(self.requests, self.course.values, strict=True):
+            for request, values in zip(self.requests, results, strict=True):
                 level = int(request.arguments[0]) if request.name == STATES and request.arguments else None
-                values[points, ..., index] = read(request) if level is None else snapshot.state_probabilities(level)
+                values[..., index] = read(request) if level is None else snapshot.state_probabilities(level)
             error = np.maximum(error, snapshot.error)
             too_low |= (snapshot.error_of_cut > CUT_TOLERANCE) & (cut.levels > 0)
-            if (too_low | ~(error <= TOLERANCE)).all():
+            if not (error <= TOLERANCE).any():
                 break
-        solved = ~too_low & (error <= TOLERANCE)
-        course, done = self.course, points[solved]
+        solved = error <= TOLERANCE
+        done = points[solved]
         course.status[done], course.error_bound[done], course.cut_off[done] = OK, error[solved], highest
-        return too_low
+        for kept, values in zip(course.values, results, strict=True):
+            kept[done] = values[solved]
+        return np.select([too_low, solved], [TOO_LOW, SETTLED], UNSOLVED)
 
     def _read(self, snapshot: Snapshot, points: np.ndarray, observable: Observable) -> np.ndarray:
         offer = observable.offer
         if isinstance(offer.measure, Occupancy):
             return snapshot.level_law(observable)
+        if isinstance(offer.measure, Share):
+            return snapshot.shares(share_keys(self.system, offer), np.array(observable.arguments))
         return snapshot.reward(reward_table(self.system, offer)[0], self.earned[offer][:, points])

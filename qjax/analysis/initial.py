@@ -12,6 +12,7 @@ from qjax.language.exploration import at_level
 from qjax.language.graph import Graph
 from qjax.language.parameters import rate_names
 from qjax.language.rules import PLAIN
+from qjax.language.symbols import Expr
 from qjax.language.table import Table
 
 
@@ -19,7 +20,7 @@ class Initial:
     """`table` holds the rate of each arrival, then the chances of the phases in which services start."""
 
     def __init__(self, graph: Graph) -> None:
-        self.graph, expressions = graph, []
+        self.graph, expressions = graph, list[Expr]()
         self.arrivals: dict[Any, list[tuple[Any, int]]] = defaultdict(list)
         for index in _arrival_steps(graph):
             step = graph.steps[index]
@@ -33,7 +34,7 @@ class Initial:
         self.table = Table(expressions)
 
     def distribution(self, count: int, arrays: Any, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """States, numbered as in a truncation, and their chances. They sum to less than 1 where arrivals are refused."""
+        """States, numbered as in a truncation, and their chances, whose sum is below 1 if arrivals are refused."""
         graph, chain = self.graph, self.graph.chain
         phases = self._arrival_phases(arrays, values.shape[1])
         states, chances = [np.zeros(0, int)], [phases[:0]]

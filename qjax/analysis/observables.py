@@ -16,7 +16,7 @@ from qjax.distributions.arrays import is_traced
 from qjax.errors import InputError, ModelError
 from qjax.kernels import jit_by_kernel
 from qjax.language import Model
-from qjax.language.measures import Formula, Law, Measure, Ratio
+from qjax.language.measures import Formula, Law, Measure, Ratio, Share
 from qjax.language.offers import Offer, find_offer
 from qjax.language.rules import blamed
 from qjax.language.table import Table
@@ -143,6 +143,14 @@ def reward_table(system: ModelSystem, offer: Offer) -> tuple[np.ndarray, Table]:
     """The states that earn a Mean or a Flow, numbered as `Graph.reward` does, and what they earn."""
     states, values = system.graph.reward(offer.name, offer.measure)  # type: ignore[arg-type]
     return np.array(states, int), Table(values)
+
+
+@functools.lru_cache(maxsize=512)
+def share_keys(system: ModelSystem, offer: Offer) -> np.ndarray:
+    """The key of a Share in each of the chain's states."""
+    graph, share = system.graph, offer.measure
+    assert isinstance(share, Share)
+    return graph.by_state(lambda state: graph.rules.of_state(offer.name, share.key, state).sample)
 
 
 def refuse_negative_rate(system: Any, call: Call, invalid: Any) -> None:

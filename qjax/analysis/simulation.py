@@ -44,7 +44,7 @@ SPREAD = 0.3
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """`measures` maps each name to its estimates, one a point, and `half_width` to half the width of their intervals."""
+    """`measures` maps each name to its estimates, one a point, and `half_width` to their margins of error."""
 
     measures: dict[str, np.ndarray]
     half_width: dict[str, np.ndarray]
@@ -175,7 +175,7 @@ class _Experiment:
             values[observable] = ratios if observable.arguments else ratios[:, 0]
         parameters = self.system.parameters({name: np.repeat(x, runs + 1, axis=0) for name, x in arrays.items()})
         read = Reader(self.system.model, parameters, runs + 1, values.__getitem__)
-        results = np.reshape([read(request) for request in self.requests], (len(self.requests), runs + 1))
+        results = np.reshape([read(request).ravel() for request in self.requests], (-1, runs + 1))
         with np.errstate(invalid="ignore"):
             return results[:, 0], np.sqrt((runs - 1) * results[:, 1:].var(1))
 

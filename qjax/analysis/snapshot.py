@@ -34,6 +34,11 @@ class Snapshot:
         value = self._noted(np.einsum("vsp,sp->vp", self._folded[:, states], earned), most)
         return np.maximum(value, 0) if (earned >= 0).all() else value
 
+    def shares(self, keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """The chance that the key of the chain's state is each of `wanted`."""
+        chances = np.einsum("ks,vsp->vkp", keys == wanted[:, None], self._folded[:, : len(keys)])
+        return np.clip(self._noted(chances, 1), 0, 1).T
+
     def state_probabilities(self, level: int) -> np.ndarray:
         chain, first = self.cut.chain, self.cut.first
         if level + 1 >= len(first):

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from qjax.analysis.observables import Observable, reward_table
+from qjax.analysis.observables import Observable, reward_table, share_keys
 from qjax.analysis.system import ModelSystem
 from qjax.errors import InputError
 from qjax.language.graph import Graph, is_true
-from qjax.language.measures import Count, Flow, Mean, Occupancy, Period, Wait
+from qjax.language.measures import Count, Flow, Mean, Occupancy, Period, Share, Wait
 from qjax.language.offers import Offer
 from qjax.language.seating import seating
 from qjax.language.table import Table
@@ -32,21 +32,25 @@ class Tally:
     def __call__(self, observable: Observable) -> tuple[np.ndarray, float]:
         """The total has one entry for each argument."""
         offer, path = observable.offer, self.path
-        measure = offer.measure
+        measure, arguments = offer.measure, np.array(observable.arguments or [1])
         if isinstance(measure, Mean):
             states = reward_table(self.system, offer)[0]
             return np.array([(self._times[states] * self.earned[offer]).sum()]), self.duration
         if isinstance(measure, Flow):
             weights = np.repeat(self.earned[offer], self.graph.step_sizes)
             return np.array([(self._counts[:-1] * weights).sum()]), self.duration
+        if isinstance(measure, Share):
+            keys = share_keys(self.system, offer)[path.state]
+            weights = path.stay if measure.after is None else np.r_[0, _masks(self.graph, offer)[0][path.move[:-1]]]
+            return _statistic("pmf", arguments, keys, weights)
         if isinstance(measure, Occupancy):
             times = np.bincount(path.level, path.stay * _masks(self.graph, offer)[0][path.state])
-            return _statistic(observable, np.arange(len(times), dtype=float) - measure.minus, times)
+            return _statistic(offer.statistic, arguments, np.arange(len(times), dtype=float) - measure.minus, times)
         if measure not in self.samples:
             self.samples[measure] = self._waits(offer) if isinstance(measure, Wait) else self._passages(offer)
         if (samples := self.samples[measure]) is None:
-            return np.full(len(observable.arguments or [0]), np.nan), 1.0
-        return _statistic(observable, samples, np.ones_like(samples))
+            return np.full(len(arguments), np.nan), 1.0
+        return _statistic(offer.statistic, arguments, samples, np.ones_like(samples))
 
     @functools.cached_property
     def _times(self) -> np.ndarray:
@@ -94,7 +98,7 @@ def table_for(system: ModelSystem, offer: Offer) -> Table:
 
 @functools.lru_cache(maxsize=512)
 def _masks(graph: Graph, offer: Offer) -> list[np.ndarray]:
-    """What a law needs to know of the chain's states and moves."""
+    """What a law or a share needs to know of the chain's states and moves."""
     name, measure = offer.name, offer.measure
 
     def picked(picker: Any) -> np.ndarray:
@@ -103,6 +107,8 @@ def _masks(graph: Graph, offer: Offer) -> list[np.ndarray]:
     if isinstance(measure, Occupancy):
         given = measure.given or (lambda s, p: True)
         return [graph.by_state(lambda state: is_true(name, graph.rules.of_state(name, given, state)))]
+    if isinstance(measure, Share):
+        return [picked(measure.after)]
     if isinstance(measure, Period | Count):
         return [picked(getattr(measure, field, None)) for field in ("start", "stop", "given", "counted")]
     assert isinstance(measure, Wait) and graph.model.queue
@@ -112,14 +118,15 @@ def _masks(graph: Graph, offer: Offer) -> list[np.ndarray]:
     return [picked(graph.model.queue.joins) & picked(measure.given), in_service * (not measure.service)]
 
 
-def _statistic(observable: Observable, values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float]:
+def _statistic(
+    statistic: Any, arguments: np.ndarray, values: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, float]:
     """Variances and quantiles are those of this path alone, and are averaged over the paths."""
-    statistic, arguments, total = observable.offer.statistic, np.array(observable.arguments or [1]), weights.sum()
-    if not total:
+    if not (total := weights.sum()):
         return np.zeros(len(arguments)), 0.0
     if statistic == "quantile":
         return np.quantile(values, arguments, weights=weights, method="inverted_cdf") * total, total
     if statistic == "var":
         values, arguments = values - (weights * values).sum() / total, np.array([2])
-    function = {"pmf": np.equal, "cdf": np.less_equal, "tail": np.greater}.get(str(statistic), np.power)
+    function = {"pmf": np.equal, "cdf": np.less_equal, "tail": np.greater}.get(statistic, np.power)
     return (function(values, arguments[:, None]) * weights).sum(1), total

@@ -28,7 +28,7 @@ from qjax.distributions.arrays import as_array
 from qjax.distributions.checks import whole_number
 from qjax.errors import InputError
 from qjax.language import Model
-from qjax.language.measures import Flow, Formula, Mean, Occupancy
+from qjax.language.measures import Flow, Formula, Mean, Occupancy, Share
 from qjax.language.offers import Offer
 from qjax.limits import LARGEST_VALUE, MAX_POINTS_IN_MEMORY, MAX_THRESHOLD
 from qjax.models import get_model
@@ -145,6 +145,8 @@ def _holds_at_any_time(offer: Offer) -> bool:
     measure = offer.measure
     if isinstance(measure, Formula):
         return not measure.steady_only
+    if isinstance(measure, Share):
+        return measure.after is None
     return isinstance(measure, Mean | Flow) or (isinstance(measure, Occupancy) and measure.given is None)
 
 

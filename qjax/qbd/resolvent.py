@@ -6,6 +6,7 @@ stiffness, but the error of the series is an estimate: how much its last terms c
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -58,7 +59,7 @@ def _weights() -> np.ndarray:
 
 @jit_by_kernel
 def _invert(cut: Truncation, rates: Array, start: Array, time: Array) -> Array:
-    def add(total: Array, part: tuple[Array, Array]) -> tuple[Array, None]:
+    def add(total: Array, part: Any) -> tuple[Array, None]:
         nodes, weights = part
         shape = (AT_ONCE, len(rates))
         discount = jnp.broadcast_to(nodes[:, None, None] / time, (*shape, 1))
