@@ -13,7 +13,7 @@ from qjax.language.transitions import Transition
 # These are keywords of the functions that take a model's parameters as keywords too.
 RESERVED = (
     *("model", "measures", "bounds", "times", "initial_in_system", "minimize", "over", "subject_to", "optimizer"),
-    *("seed", "replications", "events", "warm_up", "confidence"),
+    *("seed", "replications", "events", "warm_up", "confidence", "start", "starts", "max_steps"),
 )
 
 

@@ -1,12 +1,16 @@
 """What a model's `Queue` says of who is served where, in the form that the tagged customer's chain needs."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from qjax.errors import InputError
 from qjax.language.graph import Graph
 from qjax.language.rules import PLAIN, Step
 from qjax.language.symbols import ONE, ZERO, Expr, is_close
-from qjax.qbd.tagged import Seating
+from qjax.qbd.tagged import DONE, Seating
+
+LEAVES = object()
 
 
 class ServiceTime(NamedTuple):
@@ -23,21 +27,37 @@ def seating(graph: Graph, through_service: bool) -> Seating:
         return Seating(in_service)
     labels = [None, *dict.fromkeys(label for state in graph.states for label in _serving(graph, state))]
     for step in graph.steps:
-        if max(_serving(graph, step.before).values(), default=0) > 1:
-            raise _not_offered(step, "several customers share a label, and their service times are not all alike")
-    width = max(len(taken) for taken, _ in changes) + 1
-    taken = [[labels.index(label) for label in [*taken[::-1], *[None] * width][:width]] for taken, _ in changes]
-    freed = [labels.index(step.label) if step.levels < 0 else 0 for step in graph.steps]
-    moved = [[labels.index(moves.get(label, label)) for label in labels] for _, moves in changes]
-    return Seating(in_service, graph.by_move(taken), graph.by_move(freed), graph.by_move(moved))
+        kind, process, _ = step.source
+        if (
+            kind == "completion"
+            and graph.phases.order(process) > 1
+            and _serving(graph, step.before).get(step.label, 0) > 1
+        ):
+            raise _not_offered(step, "several phase-type services share a label, and are not all alike")
+    number = {label: seat for seat, label in enumerate(labels)} | {LEAVES: DONE}
+    taken = np.zeros((len(changes), max(len(change.taken) for change in changes) + 1), int)
+    fates = np.zeros((len(changes), len(labels), len(labels) + 1), int) + [*range(len(labels)), DONE]
+    chances = np.tile(np.eye(len(labels), len(labels) + 1), (len(changes), 1, 1))
+    for index, (step, change) in enumerate(zip(graph.steps, changes, strict=True)):
+        taken[index, : len(change.taken)] = [number[label] for label in change.taken[::-1]]
+        # Of the customers under one label, each is as likely as another to be the one who leaves or moves.
+        for old, new in change.moved:
+            chance = 1 / _serving(graph, step.before)[old]
+            chances[index, number[old], [number[old], number[new]]] += [-chance, chance]
+    by_move = graph.by_move(np.arange(len(changes)))
+    return Seating(in_service, taken[by_move], fates[by_move], np.where(chances > 1e-9, chances, 0)[by_move])
 
 
 def _serving(graph: Graph, state: object) -> dict[str, int]:
     return graph.rules.serving(graph.stand_in(state))
 
 
-def _changes(graph: Graph, step: Step) -> tuple[list[str], dict[str | None, str]]:
-    """The seats that waiting customers take, in their order, and where customers in service move to."""
+class _Change(NamedTuple):
+    taken: list[str]  # the seats that waiting customers take, in their order
+    moved: list[tuple[Any, Any]]  # from which seat to which the customers in service go
+
+
+def _changes(graph: Graph, step: Step) -> _Change:
     kept, after = _serving(graph, step.before), _serving(graph, step.after)
     if step.levels < 0:
         if step.label not in kept:
@@ -47,7 +67,9 @@ def _changes(graph: Graph, step: Step) -> tuple[list[str], dict[str | None, str]
     opened = [label for label, count in after.items() for _ in range(count - kept.get(label, 0))]
     if len(closed) > len(opened):
         raise _not_offered(step, "a customer in service goes back to waiting")
-    return opened[len(closed) :], dict(zip(closed, opened, strict=False))
+    return _Change(
+        opened[len(closed) :], [*zip(closed, opened, strict=False), *[(step.label, LEAVES)] * (step.levels < 0)]
+    )
 
 
 def _not_offered(step: Step, reason: str) -> InputError:

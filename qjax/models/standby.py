@@ -13,13 +13,7 @@ from qjax.models._shared import IN_SYSTEM, LAM, MU
 
 def serving(s: Any, p: Any) -> dict[str, int]:
     regular = min(s.n, 2 - s.away)
-    standing_by = min(s.n, 2) - regular
-    return {
-        "regular 1": regular > 0,
-        "regular 2": regular > 1,
-        "stand-by 1": standing_by > 0,
-        "stand-by 2": standing_by > 1,
-    }
+    return {"regular": regular, "stand-by": min(s.n, 2) - regular}
 
 
 def transitions(s: Any, p: Any) -> Iterator[Transition]:
@@ -27,8 +21,7 @@ def transitions(s: Any, p: Any) -> Iterator[Transition]:
     yield Transition("server leaves", (2 - s.away) * p.alpha, away=s.away + 1)
     yield Transition("server returns", s.away * p.beta, away=s.away - 1)
     for server, busy in serving(s, p).items():
-        if busy:
-            yield Transition(server, p.mu if server.startswith("regular") else p.nu, n=s.n - 1)
+        yield Transition(server, busy * (p.mu if server == "regular" else p.nu), n=s.n - 1)
 
 
 model = Model(

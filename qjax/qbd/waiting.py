@@ -26,7 +26,10 @@ class Waiting:
 
     def __init__(self, chain: Chain, arrivals: np.ndarray, journey: Journey, generic_rates: np.ndarray) -> None:
         self.chain, self.arrivals = chain, arrivals
-        edges, first, nodes, long_nodes = _merge_alike(journey, chain.rate, generic_rates)
+        # A rate of the journey is a pair: an index into the table as the real part, and a share of it as the other.
+        pairs, rate = np.unique(chain.rate[journey.move] + 1j * journey.chance, return_inverse=True)
+        in_table, share = pairs.real.astype(int), pairs.imag
+        edges, first, nodes, long_nodes = _merge_alike(journey, rate, generic_rates[in_table] * share)
         order = chain.order
         self.size = size = nodes + long_nodes * (order - 1)
         leaving = np.unique(chain.phase[chain.source[chain.tail_moves(1)]])
@@ -57,7 +60,8 @@ class Waiting:
         )
         chances = 1 + order + order**2
         products, index = np.unique(rate * chances + chance, return_inverse=True)
-        self.terms = Terms(*np.divmod(products, chances), np.arange(len(products)), len(products))
+        rate, chance = np.divmod(products, chances)
+        self.terms = Terms(in_table[rate], chance, np.arange(len(products)), len(products), share[rate])
         everywhere = np.arange(size)
         self.pattern = ChainPattern(
             np.r_[source, everywhere],
@@ -102,7 +106,7 @@ def _merge_alike(journey: Journey, rate: np.ndarray, generic: np.ndarray) -> tup
 
     Gives the edges, the first nodes, and how many nodes there are in all and in the long layer.
     """
-    edges = _Edges(journey.source, journey.target, rate[journey.move], journey.stays_long)
+    edges = _Edges(journey.source, journey.target, rate, journey.stays_long)
     # DONE indexes the last entry, which is a class of its own.
     classes = lump(np.r_[journey.layer, -1], edges.source, edges.target, edges.stays_long, generic[edges.rate])[:-1]
     _, leaders, classes = np.unique(classes, return_index=True, return_inverse=True)

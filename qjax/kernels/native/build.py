@@ -25,7 +25,7 @@ def build(folder: Path = HERE, variants: Sequence[str] = tuple(VARIANTS), flags:
     command = [
         *shlex.split(os.environ.get("CXX", "c++")),
         *["-std=c++17", "-O2", "-ffp-contract=fast", "-shared", "-fPIC", "-pthread", "-fvisibility=hidden"],
-        *["-fno-strict-aliasing", "-DNDEBUG", "-isystem", str(Path(jaxlib.origin).parent / "include"), *flags],
+        *["-DNDEBUG", "-isystem", str(Path(jaxlib.origin).parent / "include"), *flags],
         str(HERE / "handlers.cc"),
     ]
     libraries = [folder / f"kernel_{variant}.so" for variant in variants]

@@ -35,16 +35,12 @@ bool product(const Arrays& in, const Array& out) {
   const int32_t *left = in[2].indices(0), *right = in[2].indices(1), *to = in[2].indices(2);
   const double* weight = static_cast<const double*>(in[3].data);
   const int64_t terms = in[2].width;
-  return for_each_tile(out.points, terms + 4 * (in[0].width + in[1].width + out.width), [&] {
+  const auto in_a = runs_holding<T>(left, terms, in[0].width), in_b = runs_holding<T>(right, terms, in[1].width);
+  return for_each_tile(out.points, 16 + 3 * terms + 2 * out.width, [&] {
     return [&, a = scratch<T>(in[0].width), b = scratch<T>(in[1].width), c = scratch<T>(out.width)](Tile tile) {
-      tile.load(in[0].data, in[0].width, a.get());
-      tile.load(in[1].data, in[1].width, b.get());
-      int64_t term = 0;
-      for (int64_t k = 0; k < out.width; ++k) {
-        T sum{};
-        for (; term < terms && to[term] == k; ++term) sum += a[left[term]] * weight[term] * b[right[term]];
-        c[k] = sum;
-      }
+      tile.load(in[0].data, in[0].width, a.get(), in_a.data());
+      tile.load(in[1].data, in[1].width, b.get(), in_b.data());
+      sum_products(a.get(), left, b.get(), right, weight, to, terms, c.get(), out.width);
       tile.store(c.get(), out.width, out.data);
     };
   });
@@ -123,11 +119,12 @@ bool chain(std::string_view operation, const Arrays& in, const Array& out) {
   const Array& entries = in.back();
   const ChainPattern pattern{int(out.width), entries.width, entries.indices(0), entries.indices(1), entries.indices(2)};
   const Fill fill(pattern);
+  const auto in_rates = runs_holding<T>(pattern.rate, pattern.count, in[0].width);
   const int64_t filled = fill.lower.size() + fill.upper.size();
   return for_each_tile(out.points, 8 * filled + 4 * in[0].width + 30 * out.width, [&] {
     return [&, rates = scratch<T>(in[0].width), x = scratch<T>(out.width),
             chain = Chain<T>(pattern, fill)](Tile tile) mutable {
-      tile.load(in[0].data, in[0].width, rates.get());
+      tile.load(in[0].data, in[0].width, rates.get(), in_rates.data());
       chain.factor(rates.get());
       if (operation != "stationary") {
         tile.load(in[1].data, out.width, x.get());

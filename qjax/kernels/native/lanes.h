@@ -1,4 +1,4 @@
-// Numbers that hold one point in each SIMD lane, and their passage to and from arrays that hold one point a row.
+// Numbers that hold one point in each SIMD lane.
 #pragma once
 
 #include <algorithm>
@@ -59,38 +59,5 @@ template <class T>
 std::unique_ptr<T[]> scratch(int64_t count) {
   return std::unique_ptr<T[]>(new T[count + 1]);
 }
-
-// Up to kLanes consecutive points. Lanes past the end of the batch repeat its last point.
-struct Tile {
-  int64_t first;
-  int points;
-
-  template <class T>
-  void load(const void* array, int64_t count, T* tile) const {
-    const int64_t width = count * (sizeof(T) / sizeof(Real));
-    const double* rows[kLanes];
-    for (int lane = 0; lane < kLanes; ++lane)
-      rows[lane] = static_cast<const double*>(array) + (first + std::min(lane, points - 1)) * width;
-    Real* to = reinterpret_cast<Real*>(tile);
-    for (int64_t entry = 0; entry < width; ++entry) {
-      Real value;
-#pragma GCC unroll 8
-      for (int lane = 0; lane < kLanes; ++lane) value[lane] = rows[lane][entry];
-      to[entry] = value;
-    }
-  }
-
-  template <class T>
-  void store(const T* tile, int64_t count, void* array) const {
-    const int64_t width = count * (sizeof(T) / sizeof(Real));
-    const Real* from = reinterpret_cast<const Real*>(tile);
-    constexpr int64_t kStrip = 128;  // so that the strided reads stay in the first-level cache
-    for (int64_t start = 0; start < width; start += kStrip)
-      for (int lane = 0; lane < points; ++lane) {
-        double* row = static_cast<double*>(array) + (first + lane) * width;
-        for (int64_t entry = start; entry < std::min(width, start + kStrip); ++entry) row[entry] = from[entry][lane];
-      }
-  }
-};
 
 }  // namespace qjax

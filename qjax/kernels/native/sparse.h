@@ -10,6 +10,17 @@ namespace qjax {
 
 constexpr double kLeak = 1e-220, kUnreached = 1e-180;  // see portable/dense.py
 
+// out[to] = the sum of weight a[left] b[right], with the terms sorted by `to`.
+template <class T>
+void sum_products(const T* a, const int32_t* left, const T* b, const int32_t* right, const double* weight,
+                  const int32_t* to, int64_t terms, T* out, int64_t size) {
+  for (int64_t k = 0, term = 0; k < size; ++k) {
+    T sum{};
+    for (; term < terms && to[term] == k; ++term) sum += a[left[term]] * weight[term] * b[right[term]];
+    out[k] = sum;
+  }
+}
+
 // Entries (source, target, index of the rate), sorted by source. The target `size` is the way out.
 struct ChainPattern {
   int size;

@@ -17,7 +17,7 @@
 #include <xmmintrin.h>
 #endif
 
-#include "lanes.h"
+#include "tiles.h"
 
 namespace qjax {
 
