@@ -53,7 +53,7 @@ def _print_one(found: Any) -> None:
     if not _has_policy(found):
         return
     sides = {name: side and f"at its {side} bound" for name, side in found.binding_bounds.items()}
-    sections = {
+    sections: dict[str, list[tuple[str, ...]]] = {
         "Best policy": [(name, _text(value), sides[name]) for name, value in found.best.items()],
         "Constraints": [(text, "binds" if binds else "slack") for text, binds in found.binding_constraints.items()],
         "Cost of the neighbours": [

@@ -90,10 +90,9 @@ def _optimize_block(goal: Goal, fixed: dict[str, Any], data: Data, count: int, l
     problems: dict[tuple[int, ...], Problem] = {}
     answers: dict[tuple[int, ...], Answer] = {}
     for sizes in itertools.product(*ranges):
-        problem = problems[sizes] = make_problem(goal, fixed | dict(zip(names, sizes, strict=True)), data)
+        problem = problems[sizes] = _make_problem(goal, fixed | dict(zip(names, sizes, strict=True)), data)
         if _sizes_in_order(problem):
-            machine = Machine(problem, goal.settings.optimizer, _lanes(problem, data, length))
-            search = Search(machine, data, count, goal.settings)
+            search = Search(_machine(goal, problem, data, length), data, count, goal.settings)
             search.run()
             answers[sizes] = report(goal, search)
     table = combine_sizes(goal, answers, count)
@@ -106,7 +105,7 @@ def _optimize_block(goal: Goal, fixed: dict[str, Any], data: Data, count: int, l
     return table
 
 
-def make_problem(goal: Goal, fixed: dict[str, Any], data: Data) -> Problem:
+def _make_problem(goal: Goal, fixed: dict[str, Any], data: Data) -> Problem:
     parameters = goal.model.parameters
     controls = make_controls(parameters, {name: goal.over[name] for name in goal.controls_of("real", "threshold")})
     bounds = {control.name: int(control.high) for control in controls if control.whole}
@@ -124,14 +123,16 @@ def _sizes_in_order(problem: Problem) -> bool:
     return all(value <= fixed[ceilings[name]] for name, value in fixed.items() if ceilings[name] in fixed)
 
 
-def _lanes(problem: Problem, data: Data, problems: int) -> int:
+def _machine(goal: Goal, problem: Problem, data: Data, problems: int) -> Machine:
     """More lanes spread the loop's overhead, but more of them idle while the last descents end."""
     highest = {control.name: np.full(1, control.high) for control in problem.controls}
     params = problem.params(problem.known(data.take(slice(1))) | highest)
     each = analysis.bytes_per_point(problem.model, list(problem.measures), dict(problem.bounds) or None, **params)
-    on_cpu = jax.numpy.zeros(()).device.platform == "cpu"
-    lanes = (16 if problems < 64 else 128) if on_cpu else min(max(16 * problems, 64), 8192)
-    return 1 << max(min(lanes, _LANE_BYTES // (_TAPE_FACTOR * max(each, 1))).bit_length() - 1, 0)
+    on_cpu = jax.device_put(0).devices().pop().platform == "cpu"
+    brief = on_cpu and problems < 64
+    lanes = (16 if brief else 128) if on_cpu else min(max(16 * problems, 64), 8192)
+    lanes = max(min(lanes, _LANE_BYTES // (_TAPE_FACTOR * max(each, 1))), 1)
+    return Machine(problem, goal.settings.optimizer, 1 << (lanes.bit_length() - 1), brief)
 
 
 def _add_measures(goal: Goal, problem: Problem, data: Data, table: Table, rows: np.ndarray, length: int) -> None:

@@ -28,7 +28,7 @@ class Control:
     def span(self, known: Mapping[str, Any], xp: Any = np) -> tuple[Any, Any]:
         """Its range, given the values that are `known`."""
         low, high = self.low, self.high
-        if self.ceiling in known:
+        if self.ceiling and self.ceiling in known:
             high = xp.minimum(high, known[self.ceiling])
         for floor in self.floors:
             if floor in known:
@@ -108,8 +108,9 @@ def _between(control: Control, share: Any, known: Mapping[str, Any], xp: Any) ->
 def to_unit(controls: tuple[Control, ...], policy: Any, known: Mapping[str, Any], xp: Any = np) -> Any:
     shares = []
     for control, value, low, high in spans(controls, policy, known, xp):
-        value, low, high = (control.stretch(number, xp) for number in (value, low, high))
-        shares.append(xp.clip((value - low) / xp.where(high > low, high - low, 1.0), 0, 1))
+        at, first, last = (control.stretch(number, xp) for number in (value, low, high))
+        share = xp.clip((at - first) / xp.where(last > first, last - first, 1.0), 0, 1)
+        shares.append(xp.where(value <= low, 0.0, xp.where(value >= high, 1.0, share)))
     return xp.stack(shares, axis=-1)
 
 

@@ -4,7 +4,8 @@ A fixed number of lanes step together, and a lane whose descent ends takes the n
 for a slower one, and one compilation serves any number of them.
 """
 
-from dataclasses import dataclass
+import functools
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from qjax.kernels import jit_by_kernel
+from qjax.kernels import jit_by_kernel, selected_kernel
 from qjax.studies.optimizer.controls import from_unit, to_unit
 from qjax.studies.optimizer.problem import Data, Evaluation, Problem
 from qjax.studies.optimizer.projected import projected
@@ -20,15 +21,21 @@ from qjax.studies.optimizer.quadratic import Point
 from qjax.studies.optimizer.sqp import sqp
 
 _TASKS_PER_LANE = 64
+# A descent that meets an infinite slope, as that of sqrt at 0, then evaluates this far inside the bounds.
+_INSET = 1e-15
 
 
 @dataclass(frozen=True)
 class Machine:
-    """All that is compiled in. With no `optimizer`, steps are those of `sqp`."""
+    """All that is compiled in. With no `optimizer`, steps are those of `sqp`.
+
+    A `brief` job is a few problems on a CPU, which take longer to compile than to run.
+    """
 
     problem: Problem
     optimizer: optax.GradientTransformation | None
     lanes: int
+    brief: bool
 
 
 class Plan(NamedTuple):
@@ -55,29 +62,47 @@ class Outcome(NamedTuple):
 class _Lanes(NamedTuple):
     task: Any
     position: Any
+    inset: Any
     state: Any
     best: Outcome
 
 
 def descend(machine: Machine, data: Data, starts: np.ndarray, plan: Plan) -> Outcome:
     """A descent from each start, for the problem in the same row of `data`."""
-    return _in_calls(lambda *tasks: run_descents(machine, *tasks, plan), machine, data, starts)
+    return _in_calls(run_descents, machine, data, starts, plan)
 
 
 def evaluate(machine: Machine, data: Data, policies: np.ndarray) -> Outcome:
     """The policies as they are, with no derivatives."""
-    plain = Machine(machine.problem, None, machine.lanes)
-    return _in_calls(lambda *tasks: _run_evaluations(plain, *tasks), machine, data, policies)
+    return _in_calls(_run_evaluations, replace(machine, optimizer=None), data, policies)
 
 
-def _in_calls(run: Any, machine: Machine, data: Data, policies: np.ndarray) -> Outcome:
+def _in_calls(run: Any, machine: Machine, data: Data, policies: np.ndarray, *more: Any) -> Outcome:
     capacity, total, parts = machine.lanes * _TASKS_PER_LANE, len(policies), []
     if not total:
         return _blank(machine.problem, 0, np)
     for first in range(0, total, capacity):
         rows, count = np.minimum(np.arange(first, first + capacity), total - 1), min(capacity, total - first)
-        parts.append(run(data.take(rows), policies[rows], count))
+        parts.append(_compiled(run, selected_kernel(), machine, data.take(rows), policies[rows], count, *more))
     return jax.tree.map(lambda *columns: np.concatenate(columns)[:total], *parts)
+
+
+def _compiled(run: Any, kernel: str, machine: Machine, *arguments: Any) -> Outcome:
+    return _jit(hasty=machine.brief and kernel != "portable")(run, kernel, machine, *arguments)
+
+
+@functools.cache
+def _jit(hasty: bool) -> Any:
+    """A step is many tiny operations, which XLA's older CPU code generator compiles in half the time.
+
+    Unoptimised code halves that again, and costs little where the native kernel does the heavy work.
+    """
+
+    def optimize(run: Any, kernel: str, machine: Machine, *arguments: Any) -> Outcome:
+        return run(machine, *arguments)
+
+    options = {"xla_cpu_use_fusion_emitters": False, **({"xla_backend_optimization_level": 0} if hasty else {})}
+    return jax.jit(optimize, static_argnums=(0, 1, 2), compiler_options=options)
 
 
 def _blank(problem: Problem, rows: int, xp: Any = jnp) -> Outcome:
@@ -116,7 +141,8 @@ def run_descents(machine: Machine, data: Data, starts: Any, count: Any, plan: Pl
     positions = to_unit(problem.controls, starts, problem.known(data), jnp)
 
     def begin(task: Any) -> _Lanes:
-        return _Lanes(task, positions[task], jax.vmap(stepper.init)(positions[task]), _blank(problem, len(task)))
+        state = jax.vmap(stepper.init)(positions[task])
+        return _Lanes(task, positions[task], jnp.zeros(len(task), bool), state, _blank(problem, len(task)))
 
     def advance(carry: tuple[_Lanes, Any, Outcome]) -> tuple[_Lanes, Any, Outcome]:
         lanes, next_task, results = carry
@@ -149,11 +175,14 @@ def _step(problem: Problem, stepper: Any, data: Data, starts: Any, plan: Plan, l
         extra = {"point": point, "tolerance": plan.tolerance, "evaluate": for_line_search}
         return stepper.update(point.gradient, state, point.position, **extra)
 
-    slopes, (policy, found) = _jacobians(at, lanes.position, len(problem.formulas))
+    inset = jnp.where(lanes.inset, _INSET, 0.0)[:, None]
+    slopes, (policy, found) = _jacobians(at, jnp.clip(lanes.position, inset, 1 - inset), len(problem.formulas))
     point = Point(lanes.position, found.values[:, 0], slopes[:, 0], found.values[:, 1:], slopes[:, 1:])
     updates, state = jax.vmap(update)(point, lanes.state, data.varying, starts)
     position = optax.apply_updates(lanes.position, updates)
     position = jnp.where(position < 1e-15, 0.0, jnp.where(position > 1 - 1e-15, 1.0, position))
+    again = jnp.isfinite(point.cost) & ~jnp.isfinite(slopes).all((1, 2)) & ~lanes.inset
+    position, state = _where(again, (lanes.position, lanes.state), (position, state))
 
     best, evaluations = lanes.best, lanes.best.evaluations + 1
     new = _outcome(policy, found, point.steepness, evaluations)
@@ -163,7 +192,7 @@ def _step(problem: Problem, stepper: Any, data: Data, starts: Any, plan: Plan, l
     last, tolerance = state.accepted, plan.tolerance
     same = last.cost - best.cost <= 1e3 * tolerance**2 * (jnp.abs(best.cost) + jnp.abs(last.gradient).sum(-1))
     best = best._replace(converged=state.converged & same, evaluations=evaluations)
-    return _Lanes(lanes.task, position, state, best), state.done | (evaluations >= plan.max_steps)
+    return _Lanes(lanes.task, position, lanes.inset | again, state, best), state.done | (evaluations >= plan.max_steps)
 
 
 def _jacobians(function: Any, positions: Any, outputs: int) -> tuple[Any, Any]:

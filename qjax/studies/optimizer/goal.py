@@ -52,7 +52,7 @@ def read_settings(
         # A few problems take less time to search thoroughly than to compile.
         starts = min(max(2048 // max(problems, 1), 4), 16) if starts is None else as_whole(starts, 1, MAX_STARTS)
     with located("max_steps"):
-        max_steps = (200 if optimizer is None else 1000) if max_steps is None else as_whole(max_steps, 1, 10**6)
+        max_steps = 1000 if max_steps is None else as_whole(max_steps, 1, 10**6)
     with located("start"):
         start = {name: as_finite(value) for name, value in resolve_keys(start or {}, over, "control").items()}
         for name, value in start.items():

@@ -72,4 +72,4 @@ def as_optimum(goal: Goal, table: Table, shape: tuple[int, ...]) -> Optimum:
         fields[field] = fields[field] | {key: value} if field in dicts else value
     if not shape and not np.isnan(fields["cost"]):
         fields["best"] |= {name: int(fields["best"][name]) for name in goal.controls_of("threshold", "size")}
-    return Optimum(**fields | {"status": Status(fields["status"])})
+    return Optimum(Status(fields.pop("status")), **fields)

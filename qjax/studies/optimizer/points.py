@@ -25,7 +25,11 @@ MAX_POINTS_IN_ONE_CALL = 1_000_000
 def result_columns(study: Study) -> dict[str, Any]:
     """The columns that come before the measures, each with its value at a point that has no answer (NaN or False)."""
     goal = _goal(study)
-    return {name: column[0].item() for name, column in _as_columns(goal, blank_table(goal, 1)).items()}
+    blanks = {name: column[0].item() for name, column in _as_columns(goal, blank_table(goal, 1)).items()}
+    for name in (*study.measures, *study.columns):
+        if name in blanks and (name, goal.formulas[0].text) != ("cost", "cost"):
+            raise InputError(f"[optimize] stores a column {name!r}, so a measure or column cannot have that name too.")
+    return blanks
 
 
 def optimize_points(study: Study, group: Group, values: Mapping[str, Any]) -> dict[str, np.ndarray]:
@@ -69,7 +73,8 @@ def _goal(study: Study, starts: int | None = None, **options: Any) -> Goal:
 
 def _optimize_call(study: Study, goal: Goal, values: Mapping[str, Any]) -> Table:
     """The study's own columns are among the measures."""
-    wanted = {*goal.model.parameters}.union(*(it.names for it in [*goal.formulas, *study.columns.values()]))
+    wanted = {*goal.model.parameters}.union(*(formula.names for formula in goal.formulas))
+    wanted = wanted.union(*(expression.names for expression in study.columns.values()))
     fixed, data, shape = split_values(goal.model, {name: value for name, value in values.items() if name in wanted})
     length = math.prod(shape)
     count = _without_padding(data, length)

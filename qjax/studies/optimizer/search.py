@@ -18,9 +18,10 @@ from qjax.studies.optimizer.goal import Settings
 from qjax.studies.optimizer.problem import Data
 
 _SAMPLES_PER_START = 8
-_SAMPLES_BEFORE_GIVING_UP = 1024
+_SAMPLES_PER_START_BEFORE_GIVING_UP = 256
 _POLICIES_EVALUATED_PER_START = 256
 _POLICIES_OPTIMIZED_PER_START = 8
+_LINE_POINTS_PER_START = 16
 _MOST_CORNERS = 64
 _MOST_ROUNDS = 100
 _SAME_BASIN = 0.2
@@ -87,7 +88,7 @@ class Search:
         stable = np.unique(samples.owner[np.isfinite(samples.outcome.cost)])
         worth_more = self.codes_seen[:, [status.OK, status.UNSTABLE, status.NOT_CONVERGED]].any(-1)
         lost = np.setdiff1d(self.everyone[worth_more], stable)
-        samples = _join(samples, self._sample(lost, _even(size, _SAMPLES_BEFORE_GIVING_UP * wanted)))
+        samples = _join(samples, self._sample(lost, _even(size, _SAMPLES_PER_START_BEFORE_GIVING_UP * wanted)))
         samples = samples.take(np.isfinite(samples.outcome.cost))
         samples = samples.take(np.lexsort((samples.outcome.cost, samples.outcome.violation, samples.owner)))
         chosen = [self._given_start(samples)] if self.settings.start else []
@@ -111,13 +112,13 @@ class Search:
         return options.take(_first_of_each(options.owner, ((self._unit(options) - unit[options.owner]) ** 2).sum(-1)))
 
     def _relax(self, owner: np.ndarray, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The whole policies around the end of each relaxed descent. The kinks at whole numbers forbid a fine end."""
+        """The whole policies around the end of each relaxed descent. Its kinks at whole numbers keep it coarse."""
         plan = Plan(True, max(self.settings.tolerance, 1e-2), max(self.settings.max_steps // 8, 2))
         ends = self._descend(owner, policy, plan).outcome.policy
         # An end that is all but whole needs no second rounding.
-        shifts = 0.45 * (2 * _corners(self.whole.sum())[:8] - 1)
+        shifts = 0.7 * (_corners(self.whole.sum())[:8] - 0.5)
         around = np.repeat(ends[:, None], len(shifts), axis=1)
-        around[..., self.whole] = np.round(around[..., self.whole] + 0.8 * shifts)
+        around[..., self.whole] = np.round(around[..., self.whole] + shifts)
         owner, policy = self._flat(owner, around)
         basin = np.round(to_unit(self.controls, policy, self.known(owner)) / _SAME_BASIN)
         rows = _first_of_each(_keys(owner, np.where(self.whole, policy, basin)))
@@ -125,33 +126,53 @@ class Search:
 
     def _improve(self) -> None:
         best = self.best()
+        stride = np.zeros_like(best.outcome.policy)
         for _ in range(_MOST_ROUNDS):
             if not len(best.owner):
                 break
-            self._optimize(*map(np.concatenate, zip(self._along_each(best), self._neighbours(best), strict=True)))
+            # Twice the last move, so that a far optimum takes few rounds.
+            onward = self._flat(best.owner, (best.outcome.policy + 2 * stride)[:, None])
+            ideas = [self._neighbours(best), self._unvisited(*onward)]
+            for index, control in enumerate(self.controls):
+                ideas.append(self._dips(best, index) if control.whole else self._cheaper(best, index))
+            self._optimize(*map(np.concatenate, zip(*ideas, strict=True)))
             new = self.best()
             new = new.take(np.isin(new.owner, best.owner))
-            moved = np.abs(self._unit(new) - self._unit(best)).max(-1) > 1e-2
-            best = new.take(moved | (new.outcome.policy != best.outcome.policy)[:, self.whole].any(-1))
+            stride = (new.outcome.policy - best.outcome.policy) * self.whole
+            moved = stride.any(-1) | (np.abs(self._unit(new) - self._unit(best)).max(-1) > 1e-2)
+            best, stride = new.take(moved), stride[moved]
         self.unsettled = best.owner
 
-    def _along_each(self, best: Found) -> tuple[np.ndarray, np.ndarray]:
-        """The best policy that differs in one control, if it is as good. It finds other basins, and flat tails."""
-        best = best.take(np.isfinite(best.outcome.cost))
-        unit, lines = self._unit(best), []
-        for index, control in enumerate(self.controls):
-            count = min(4 * self.settings.starts, 2 * int(control.high - control.low) + 1) if control.whole else 0
-            for share in np.linspace(0, 1, max(count, self.settings.starts // 2, 2)):
-                lines.append(np.where(np.arange(len(self.controls)) == index, share, unit))
-        owner = np.tile(best.owner, len(lines))
-        policy = whole_policies(self.controls, np.concatenate(lines), self.known(owner))
-        rows = _first_of_each(_keys(owner, policy))
-        seen = self._evaluate(owner[rows], policy[rows])
-        seen = seen.take(np.abs(self._unit(seen) - unit[np.searchsorted(best.owner, seen.owner)]).max(-1) > 1e-9)
-        both = _join(best, seen)
+    def _cheaper(self, best: Found, index: int) -> tuple[np.ndarray, np.ndarray]:
+        """A policy that differs in one continuous control and is as good. It finds other basins, and flat tails."""
+        shares = np.linspace(0, 1, max(self.settings.starts // 2, 2))
+        source = np.repeat(np.arange(len(best.owner)), len(shares))
+        unit = self._unit(best)[source]
+        away = np.abs(unit[:, index] - np.resize(shares, len(unit))) > 1e-9
+        unit[:, index] = np.resize(shares, len(unit))
+        owner = best.owner[source][away]
+        both = _join(best, self._evaluate(owner, whole_policies(self.controls, unit[away], self.known(owner))))
         rows = _first_of_each(both.owner, both.outcome.violation, self._merit(both, trust_converged=False))
         winners = both.take(rows[rows >= len(best.owner)])
         return winners.owner, winners.outcome.policy
+
+    def _dips(self, best: Found, index: int) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest local minima along one threshold, with the other controls held."""
+        control, most = self.controls[index], _LINE_POINTS_PER_START * self.settings.starts
+        line = np.arange(control.low, control.high + 1)
+        if len(line) > most:
+            line = line[np.unique(np.round(np.geomspace(1, len(line), most)).astype(int)) - 1]
+        policy = np.repeat(best.outcome.policy[:, None], len(line), axis=1)
+        policy[..., index] = line
+        owner = np.broadcast_to(best.owner[:, None], policy.shape[:2])
+        inside = self.allowed(owner, policy)
+        seen = self._evaluate(owner[inside], policy[inside]).outcome
+        cost = np.full(inside.shape, np.inf)
+        cost[inside] = np.where(seen.violation == 0, seen.cost, np.inf)
+        beside = np.pad(cost, [(0, 0), (1, 1)], constant_values=np.inf)
+        dip = (cost < beside[:, :-2]) & (cost <= beside[:, 2:])
+        dip &= np.argsort(np.argsort(np.where(dip, cost, np.inf))) < self.settings.starts
+        return self._unvisited(owner[dip], policy[dip])
 
     def _neighbours(self, best: Found) -> tuple[np.ndarray, np.ndarray]:
         count = self.whole.sum()
@@ -213,6 +234,8 @@ class Search:
         return owner[keep], policy[keep]
 
     def _evaluate(self, owner: np.ndarray, policy: np.ndarray) -> Found:
+        if self.machine.brief and len(owner) < 1000 and self.settings.optimizer is None and not self.whole.all():
+            return self._descend(owner, policy, Plan(False, 1.0, 1))  # A few wasted gradients save a compilation.
         return self._counted(Found(owner, evaluate(self.machine, self.data.take(owner), policy)))
 
     def _descend(self, owner: np.ndarray, policy: np.ndarray, plan: Plan) -> Found:
