@@ -94,3 +94,34 @@ def test_the_operational_period_under_a_deterministic_delay():
     assert_agrees(periods, np.mean, alike[names[0]])
     with pytest.raises(AssertionError):
         assert_agrees(periods, np.var, alike[names[1]])
+
+
+def test_either_customer_can_lose_a_regular_server():
+    """Who does moves the sojourn's law by less than the runs above can see, so it is checked exactly.
+
+    This model tells the two channels apart, and needs no rule for who is served where.
+    """
+
+    def serving(s, p):
+        return {f"channel {i}": s.n > 1 or s.lone == i for i in (0, 1)}
+
+    def settled(away, lone):
+        return lone if lone is None or away[lone] <= away[1 - lone] else 1 - lone
+
+    def transitions(s, p):
+        yield qjax.Transition("arrival", p.lam, n=s.n + 1, lone=None if s.n else settled(s.away, 0))
+        for i, (channel, busy) in enumerate(serving(s, p).items()):
+            away = tuple(x ^ (i == j) for j, x in enumerate(s.away))
+            yield qjax.Transition("swap", p.beta if s.away[i] else p.alpha, away=away, lone=settled(away, s.lone))
+            lone = settled(s.away, 1 - i) if s.n == 2 else None
+            yield qjax.Transition(channel, busy * (p.nu if s.away[i] else p.mu), n=s.n - 1, lone=lone)
+
+    channels = qjax.Model(
+        "channels",
+        parameters=qjax.get_model("standby").parameters,
+        start={"n": 0, "away": (0, 0), "lone": None},
+        transitions=transitions,
+        queue=qjax.Queue("arrival", serving),
+    )
+    solutions = [qjax.solve(it, "var_sojourn", lam=1, mu=3, nu=0.1, alpha=1, beta=1) for it in (channels, "standby")]
+    np.testing.assert_allclose(*(it.measures["var_sojourn"] for it in solutions), rtol=1e-10)
