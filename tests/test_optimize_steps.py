@@ -28,8 +28,8 @@ def test_a_step_meets_the_optimality_conditions_of_its_programme():
     pull = gradient + np.linalg.solve(inverse, step[..., None])[..., 0] + np.einsum("pij,pi->pj", jacobian, multipliers)
     assert (slack < 1e-7).all() and (multipliers >= 0).all() and (np.abs(slack[multipliers > 0]) < 1e-7).all()
     assert ((end >= 0) & (end <= 1 + 1e-15)).all()
-    pull /= 1 + multipliers.sum(-1, keepdims=True)
-    assert (pull[end > 1e-15] < 1e-9).all() and (pull[end < 1 - 1e-15] > -1e-9).all()
+    pull /= (np.linalg.cond(inverse) * (1 + multipliers.sum(-1)))[:, None]  # how much rounding errors can grow
+    assert (pull[end > 1e-15] < 1e-12).all() and (pull[end < 1 - 1e-15] > -1e-12).all()
     assert (multipliers > 0).any(-1).mean() > 0.3
 
 

@@ -7,9 +7,10 @@ import numpy as np
 
 from qjax import status
 from qjax.studies.optimizer.controls import spans
+from qjax.studies.optimizer.found import Found
 from qjax.studies.optimizer.goal import Goal
 from qjax.studies.optimizer.optimum import Table, blank_table, put_rows
-from qjax.studies.optimizer.search import Found, Search
+from qjax.studies.optimizer.search import Search
 
 
 class Answer(NamedTuple):

@@ -3,38 +3,29 @@
 1. Evaluate the corners of the box and an even sample, and choose good starts that are far apart.
 2. Descend from them with the thresholds relaxed, and then from the whole numbers beside each end.
 3. Look along each control from the best policy, and optimise its integer neighbours, until neither improves on it.
+4. If there are many starts and few whole policies, optimise each of those too.
 """
 
 import itertools
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import numpy as np
 
 from qjax import status
 from qjax.studies.optimizer.controls import allowed, lattice_size, to_unit, whole_policies
-from qjax.studies.optimizer.descent import Machine, Outcome, Plan, descend, evaluate
+from qjax.studies.optimizer.descent import Machine, Plan, descend, evaluate
+from qjax.studies.optimizer.found import Found, first_of_each, join, row_keys
 from qjax.studies.optimizer.goal import Settings
 from qjax.studies.optimizer.problem import Data
+from qjax.studies.optimizer.spread import axes, corners, even
 
 _SAMPLES_PER_START = 8
 _SAMPLES_PER_START_BEFORE_GIVING_UP = 256
 _POLICIES_EVALUATED_PER_START = 256
 _POLICIES_OPTIMIZED_PER_START = 8
 _LINE_POINTS_PER_START = 16
-_MOST_CORNERS = 64
 _MOST_ROUNDS = 100
 _SAME_BASIN = 0.2
-
-
-class Found(NamedTuple):
-    """Outcomes with the problem that each belongs to."""
-
-    owner: np.ndarray
-    outcome: Outcome
-
-    def take(self, rows: Any) -> "Found":
-        return jax.tree.map(lambda column: column[rows], self)
 
 
 class Search:
@@ -44,9 +35,8 @@ class Search:
         self.machine, self.data, self.count, self.settings = machine, data, count, settings
         self.controls, self.whole = machine.problem.controls, machine.problem.whole
         self.everyone = np.arange(count)
-        self.log = self._evaluate(self.everyone[:0], np.zeros((0, len(self.controls))))
         self.codes_seen = np.zeros((count, len(status.NAMES)), bool)
-        self.evaluations = np.zeros(count, np.int64)
+        self.log = self._evaluate(self.everyone[:0], np.zeros((0, len(self.controls))))
         self.unsettled = self.everyone[:0]
 
     def run(self) -> None:
@@ -67,14 +57,14 @@ class Search:
 
     def best(self) -> Found:
         """For each problem that has any outcome."""
-        return _best_of_each(self.log, self._merit(self.log))
+        return self.log.take(first_of_each(self.log.owner, self.log.outcome.violation, self._merit(self.log)))
 
     def lookup(self, owner: np.ndarray, policy: np.ndarray) -> tuple[np.ndarray, Found]:
         """Which of these have had their thresholds tried, and the best outcomes of those that have."""
-        keys = _keys(np.r_[self.log.owner, owner], np.r_[self.log.outcome.policy, policy][:, self.whole])
+        keys = row_keys(np.r_[self.log.owner, owner], np.r_[self.log.outcome.policy, policy][:, self.whole])
         logged, wanted = keys[: len(self.log.owner)], keys[len(self.log.owner) :]
         row_of = np.full(keys.max(initial=0) + 1, -1)
-        rows = _first_of_each(logged, self.log.outcome.violation, self._merit(self.log))
+        rows = first_of_each(logged, self.log.outcome.violation, self._merit(self.log))
         row_of[logged[rows]] = rows
         tried = row_of[wanted] >= 0
         return tried, self.log.take(row_of[wanted][tried])
@@ -84,11 +74,11 @@ class Search:
 
     def _starts(self) -> tuple[np.ndarray, np.ndarray]:
         size, wanted = len(self.controls), self.settings.starts
-        samples = self._sample(self.everyone, np.r_[_corners(size), _even(size, _SAMPLES_PER_START * wanted)])
+        samples = self._sample(self.everyone, np.r_[corners(size), even(size, _SAMPLES_PER_START * wanted)])
         stable = np.unique(samples.owner[np.isfinite(samples.outcome.cost)])
         worth_more = self.codes_seen[:, [status.OK, status.UNSTABLE, status.NOT_CONVERGED]].any(-1)
         lost = np.setdiff1d(self.everyone[worth_more], stable)
-        samples = _join(samples, self._sample(lost, _even(size, _SAMPLES_PER_START_BEFORE_GIVING_UP * wanted)))
+        samples = join(samples, self._sample(lost, even(size, _SAMPLES_PER_START_BEFORE_GIVING_UP * wanted)))
         samples = samples.take(np.isfinite(samples.outcome.cost))
         samples = samples.take(np.lexsort((samples.outcome.cost, samples.outcome.violation, samples.owner)))
         chosen = [self._given_start(samples)] if self.settings.start else []
@@ -98,7 +88,7 @@ class Search:
             _, first, which = np.unique(samples.owner[left], return_index=True, return_inverse=True)
             chosen.append(samples.take(left[first]))
             left = left[np.abs(unit[left] - unit[left[first]][which]).max(-1) > apart]
-        starts = _join(*chosen)
+        starts = join(*chosen)
         return starts.owner, starts.outcome.policy
 
     def _given_start(self, samples: Found) -> Found:
@@ -108,20 +98,20 @@ class Search:
         with np.errstate(invalid="ignore"):
             unit = np.nan_to_num(to_unit(self.controls, start, known), nan=0.5)
         given = self._evaluate(self.everyone, whole_policies(self.controls, unit, known))
-        options = _join(given.take(np.isfinite(given.outcome.cost)), samples)
-        return options.take(_first_of_each(options.owner, ((self._unit(options) - unit[options.owner]) ** 2).sum(-1)))
+        options = join(given.take(np.isfinite(given.outcome.cost)), samples)
+        return options.take(first_of_each(options.owner, ((self._unit(options) - unit[options.owner]) ** 2).sum(-1)))
 
     def _relax(self, owner: np.ndarray, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The whole policies around the end of each relaxed descent. Its kinks at whole numbers keep it coarse."""
         plan = Plan(True, max(self.settings.tolerance, 1e-2), max(self.settings.max_steps // 8, 2))
         ends = self._descend(owner, policy, plan).outcome.policy
         # An end that is all but whole needs no second rounding.
-        shifts = 0.7 * (_corners(self.whole.sum())[:8] - 0.5)
+        shifts = 0.7 * (corners(self.whole.sum())[:8] - 0.5)
         around = np.repeat(ends[:, None], len(shifts), axis=1)
         around[..., self.whole] = np.round(around[..., self.whole] + shifts)
         owner, policy = self._flat(owner, around)
         basin = np.round(to_unit(self.controls, policy, self.known(owner)) / _SAME_BASIN)
-        rows = _first_of_each(_keys(owner, np.where(self.whole, policy, basin)))
+        rows = first_of_each(row_keys(owner, np.where(self.whole, policy, basin)))
         return owner[rows], policy[rows]
 
     def _improve(self) -> None:
@@ -151,8 +141,8 @@ class Search:
         away = np.abs(unit[:, index] - np.resize(shares, len(unit))) > 1e-9
         unit[:, index] = np.resize(shares, len(unit))
         owner = best.owner[source][away]
-        both = _join(best, self._evaluate(owner, whole_policies(self.controls, unit[away], self.known(owner))))
-        rows = _first_of_each(both.owner, both.outcome.violation, self._merit(both, trust_converged=False))
+        both = join(best, self._evaluate(owner, whole_policies(self.controls, unit[away], self.known(owner))))
+        rows = first_of_each(both.owner, both.outcome.violation, self._merit(both, trust_converged=False))
         winners = both.take(rows[rows >= len(best.owner)])
         return winners.owner, winners.outcome.policy
 
@@ -176,7 +166,7 @@ class Search:
 
     def _neighbours(self, best: Found) -> tuple[np.ndarray, np.ndarray]:
         count = self.whole.sum()
-        moves = np.array(list(itertools.product([-1, 0, 1], repeat=count)) if count <= 3 else _axes(count))
+        moves = np.array(list(itertools.product([-1, 0, 1], repeat=count)) if count <= 3 else axes(count))
         policy = np.repeat(best.outcome.policy[:, None], len(moves), axis=1)
         policy[..., self.whole] += moves
         return self._unvisited(*self._flat(best.owner, policy))
@@ -199,10 +189,10 @@ class Search:
     def _optimize(self, owner: np.ndarray, policy: np.ndarray) -> None:
         """Log the best continuous controls for these thresholds."""
         if self.whole.all():
-            self.log = _join(self.log, self._evaluate(owner, policy))
+            self.log = join(self.log, self._evaluate(owner, policy))
             return
         found = self._descend(owner, policy, Plan(False, self.settings.tolerance, self.settings.max_steps))
-        self.log = _join(self.log, found)
+        self.log = join(self.log, found)
         lost = found.take(~np.isfinite(found.outcome.cost))
         if len(lost.owner) and self.whole.any():
             self._recover(lost)
@@ -210,16 +200,16 @@ class Search:
     def _recover(self, lost: Found) -> None:
         """Controls that suit one threshold can be unstable at the next. Start again from the nearest that are not."""
         size = len(self.controls)
-        offers = np.r_[_corners(size), _even(size, _SAMPLES_PER_START)]
+        offers = np.r_[corners(size), even(size, _SAMPLES_PER_START)]
         source = np.repeat(np.arange(len(lost.owner)), len(offers))
         owner, unit = lost.owner[source], np.tile(offers, (len(lost.owner), 1))
         policy = whole_policies(self.controls, unit, self.known(owner))
         seen = self._evaluate(owner, np.where(self.whole, lost.outcome.policy[source], policy))
         distance = ((unit - self._unit(lost)[source])[:, ~self.whole] ** 2).sum(-1)
-        seen = seen.take(_first_of_each(source, ~np.isfinite(seen.outcome.cost), distance))
+        seen = seen.take(first_of_each(source, ~np.isfinite(seen.outcome.cost), distance))
         seen = seen.take(np.isfinite(seen.outcome.cost))
         plan = Plan(False, self.settings.tolerance, self.settings.max_steps)
-        self.log = _join(self.log, self._descend(seen.owner, seen.outcome.policy, plan))
+        self.log = join(self.log, self._descend(seen.owner, seen.outcome.policy, plan))
 
     def _sample(self, owner: np.ndarray, unit: np.ndarray) -> Found:
         owner, unit = np.repeat(owner, len(unit)), np.tile(unit, (len(owner), 1))
@@ -236,15 +226,13 @@ class Search:
     def _evaluate(self, owner: np.ndarray, policy: np.ndarray) -> Found:
         if self.machine.brief and len(owner) < 1000 and self.settings.optimizer is None and not self.whole.all():
             return self._descend(owner, policy, Plan(False, 1.0, 1))  # A few wasted gradients save a compilation.
-        return self._counted(Found(owner, evaluate(self.machine, self.data.take(owner), policy)))
+        return self._noted(Found(owner, evaluate(self.machine, self.data.take(owner), policy)))
 
     def _descend(self, owner: np.ndarray, policy: np.ndarray, plan: Plan) -> Found:
-        return self._counted(Found(owner, descend(self.machine, self.data.take(owner), policy, plan)))
+        return self._noted(Found(owner, descend(self.machine, self.data.take(owner), policy, plan)))
 
-    def _counted(self, found: Found) -> Found:
-        if len(found.owner):
-            self.codes_seen[found.owner, found.outcome.code] = True
-            np.add.at(self.evaluations, found.owner, found.outcome.evaluations)
+    def _noted(self, found: Found) -> Found:
+        self.codes_seen[found.owner, found.outcome.code] = True
         return found
 
     def known(self, owner: np.ndarray) -> dict[str, Any]:
@@ -263,44 +251,3 @@ class Search:
         if self.controls:
             bonus = bonus + 1e-13 * np.isin(self._unit(found), [0, 1]).sum(-1)
         return outcome.cost * (1 - np.sign(outcome.cost) * bonus)
-
-
-def _join(*parts: Found) -> Found:
-    return jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
-
-
-def _best_of_each(found: Found, merit: np.ndarray) -> Found:
-    return found.take(_first_of_each(found.owner, found.outcome.violation, merit))
-
-
-def _first_of_each(group: np.ndarray, *ranks: np.ndarray) -> np.ndarray:
-    """For each group in turn, the row that is lowest in the first rank, then in the second."""
-    order = np.lexsort((*ranks[::-1], group))
-    return order[np.diff(group[order], prepend=-1) != 0]
-
-
-def _keys(owner: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """One small whole number for each different row."""
-    order = np.lexsort((*columns.T, owner))
-    keys = np.empty(len(order), np.int64)
-    keys[order] = np.cumsum(np.diff(np.c_[owner, columns][order], axis=0, prepend=-1).any(-1))
-    return keys
-
-
-def _axes(size: int) -> np.ndarray:
-    return np.r_[-np.eye(size), np.eye(size)]
-
-
-def _corners(size: int) -> np.ndarray:
-    """Stability is mostly monotone in each control, so even a tiny stable region holds a corner."""
-    if 2**size <= _MOST_CORNERS:
-        return np.array(list(itertools.product([0.0, 1.0], repeat=size)))
-    return np.r_[np.zeros((1, size)), np.ones((1, size)), np.round(_even(size, _MOST_CORNERS - 2))]
-
-
-def _even(size: int, count: int) -> np.ndarray:
-    """Points that fill the box evenly from its centre on: multiples of the powers of a generalised golden ratio."""
-    ratio = 2.0
-    for _ in range(60):
-        ratio = (1 + ratio) ** (1 / (size + 1))
-    return (0.5 + np.arange(count)[:, None] * ratio ** -np.arange(1.0, size + 1)) % 1
