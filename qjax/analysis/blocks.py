@@ -60,14 +60,15 @@ def fundamental_matrices(*, down: Any, local: Any, up: Any) -> FundamentalMatric
 
 
 @jit_by_kernel
-def _fundamental_matrices(_: None, *blocks: Array) -> Any:
+def _fundamental_matrices(_: None, down: Array, local: Array, up: Array) -> Any:
     if selected_kernel() != "portable" and jax.default_backend() == "cpu":
-        return reduce(*blocks, None)
-    order = blocks[0].shape[-1]
+        return reduce(down, local, up, None)
+    blocks, order = (down, local, up), local.shape[-1]
     flat = {name: block.reshape(*block.shape[:-2], order**2) for name, block in zip(STEPS, blocks, strict=True)}
 
     def chunk(flat: Arrays, points: int) -> Any:
-        return reduce(*(flat[name].reshape(-1, order, order) for name in STEPS), None)
+        down, local, up = (flat[name].reshape(-1, order, order) for name in STEPS)
+        return reduce(down, local, up, None)
 
     return map_points(chunk, flat, 64 * order**2, ())
 
@@ -92,7 +93,7 @@ def _refuse_invalid(blocks: dict[str, Any], place: str) -> None:
             raise InputError(
                 f"{place}row {row + 1} of {name} has the rate {block[row, column]:g}; it must be zero or more."
             )
-    outflow = sum(block.sum(-1) for block in rates.values())
+    outflow = np.sum([block.sum(-1) for block in rates.values()], axis=0)
     for row in np.flatnonzero(~(np.abs(outflow + diagonal) <= ROW_TOLERANCE * outflow)):
         raise InputError(
             f"{place}row {row + 1} of the blocks sums to {outflow[row] + diagonal[row]:g}, and a generator's rows sum "

@@ -16,7 +16,7 @@ from qjax.language.graph import is_true
 from qjax.language.measures import Count, DecayRate, Flow, Formula, Law, Mean, Measure, Occupancy, Ratio, Share
 from qjax.language.offers import Offer, find_offer
 from qjax.language.rules import blamed
-from qjax.language.symbols import ONE
+from qjax.language.symbols import ONE, Expr
 from qjax.language.table import Table
 from qjax.qbd.chain import ratio, working_numbers
 from qjax.qbd.levels import LevelLaw, decay_rate, state_probabilities
@@ -44,7 +44,12 @@ class _Measures:
         offer = find_offer(self._system.offers, name, self._system.name)
         if offer.argument is None:
             return self._value(offer, None)
-        return lambda argument: (offer.check(argument), self._value(offer, np.array([argument]))[:, 0])[1]  # type: ignore[func-returns-value]
+
+        def member(argument: float) -> Any:
+            offer.check(argument)
+            return self._value(offer, np.array([argument]))[:, 0]
+
+        return member
 
 
 def _operand(system: System, part: str | Measure, owner: Offer) -> Offer:
@@ -129,7 +134,9 @@ class Evaluation:
         if not offers:
             return {}
         assert isinstance(self.system, ModelSystem)
-        states, values, to = [], [], []
+        states: list[int] = []
+        values: list[Expr] = []
+        to: list[int] = []
         for column, offer in enumerate(offers):
             earning, earned = self.system.graph.reward(offer.name, offer.measure)  # type: ignore[arg-type]
             states, values, to = states + earning, values + earned, to + [column] * len(earning)

@@ -94,8 +94,8 @@ class _Explorer:
             if len(level) > MAX_BLOCK_ORDER or count > MAX_STATES:
                 limit = f"{MAX_STATES:,} in all" if count > MAX_STATES else f"{MAX_BLOCK_ORDER:,} in one level"
                 raise ModelError(
-                    f"In {cause}: this leads to {describe(state)}, and there are too many states; the limit is {limit}. "
-                    "Every variable but the level must be bounded."
+                    f"In {cause}: this leads to {describe(state)}, and there are too many states; the limit is "
+                    f"{limit}. Every variable but the level must be bounded."
                 )
             if state[0] == top:
                 self._check_repeats(state)

@@ -146,7 +146,7 @@ class Graph:
 
     def _check_labels(self) -> None:
         labels = dict.fromkeys(step.label for step in self.steps if step.label is not None)
-        wanted = [("the queue", self.model.queue.arrival)] if self.model.queue else []
+        wanted: list[tuple[str, Any]] = [("the queue", self.model.queue.arrival)] if self.model.queue else []
         for name, measure in self.model.all_measures():
             for field in PICKER_FIELDS:
                 if isinstance(picker := getattr(measure, field, None), str | tuple):
@@ -154,8 +154,8 @@ class Graph:
         for user, picker in wanted:
             if not any(label in labels for label in labels_of(picker)):
                 raise ModelError(
-                    f"In {user}: no transition has the label {picker!r}. The labels are: {', '.join(map(str, labels))}. "
-                    "To pick transitions that may never happen, give a function."
+                    f"In {user}: no transition has the label {picker!r}. The labels are: "
+                    f"{', '.join(map(str, labels))}. To pick transitions that may never happen, give a function."
                 )
 
     def by_move(self, by_step: Any) -> np.ndarray:
@@ -209,13 +209,13 @@ class Graph:
         for (state, source), (speed, share) in shares.items():
             busy = self.busy[state]
             share = ONE if source != PLAIN and symbols.is_close(share.sample, 1) else share
-            if (key := (source, busy, speed.key, share.key)) not in totals:
+            if (alike := (source, busy, speed.key, share.key)) not in totals:
                 rows, _, factors = self.phases.effect(source, busy, (0,) * len(busy))
                 total: dict[int, Expr] = {}
                 for row, factor in zip(rows.tolist(), factors, strict=True):
                     total[row] = total.get(row, ZERO) + factor
-                totals[key] = {row: factor * speed * share for row, factor in total.items()}
-            for row, rate in totals[key].items():
+                totals[alike] = {row: factor * speed * share for row, factor in total.items()}
+            for row, rate in totals[alike].items():
                 at = self.offsets[state] + row
                 earned[at] = earned[at] + rate if at in earned else rate
 

@@ -94,7 +94,7 @@ class Count(Law):
 
 @dataclass(frozen=True, eq=False)
 class Wait(Law):
-    """The time in the model's `Queue`, among the arrivals that `given` picks; with `service`, the time in the system."""
+    """The time in the model's `Queue`, among the arrivals that `given` picks. `service` adds their service time."""
 
     given: Picker | None = None
     service: bool = False

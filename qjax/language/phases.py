@@ -68,7 +68,9 @@ class Phases:
     def _entries(self, name: str, part: str) -> list[tuple[int, int, Expr]]:
         """Row, column and symbol of each entry that may be nonzero. A vector is one row."""
         order, nonzero = self.structure[name]
-        return [(*divmod(i, order), symbols.entry(f"{name}.{part}", i, 0, LARGEST_VALUE)) for i in dict(nonzero)[part]]
+        return [
+            (i // order, i % order, symbols.entry(f"{name}.{part}", i, 0, LARGEST_VALUE)) for i in dict(nonzero)[part]
+        ]
 
     def _effect(self, source: tuple, before: Busy, after: Busy) -> Effect:
         """`source` is a step's, or ("hidden", name, 0) for the changes of phase that go with no transition."""

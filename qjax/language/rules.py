@@ -4,9 +4,11 @@ import contextlib
 import functools
 import numbers
 import operator
+import sysconfig
 import traceback
 from collections import namedtuple
 from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -91,11 +93,12 @@ class FarLevel(int):
             self.compared.append(float(other) - (int(self) - FAR))
         return comparison(int(self), float(other))
 
-    __lt__, __le__, __gt__, __ge__, __eq__, __ne__ = map(  # type: ignore[assignment]
-        functools.partialmethod,
-        [_compare] * 6,
-        [getattr(operator, name) for name in ("lt", "le", "gt", "ge", "eq", "ne")],
-    )
+    __lt__ = functools.partialmethod(_compare, operator.lt)  # type: ignore[assignment]
+    __le__ = functools.partialmethod(_compare, operator.le)  # type: ignore[assignment]
+    __gt__ = functools.partialmethod(_compare, operator.gt)  # type: ignore[assignment]
+    __ge__ = functools.partialmethod(_compare, operator.ge)  # type: ignore[assignment]
+    __eq__ = functools.partialmethod(_compare, operator.eq)  # type: ignore[assignment]
+    __ne__ = functools.partialmethod(_compare, operator.ne)  # type: ignore[assignment]
 
     def __hash__(self) -> int:
         """Unlike the plain number's, so that no cache mistakes one for the other."""
@@ -108,10 +111,8 @@ def blamed(place: Callable[[], str]) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        frames = [frame for frame in traceback.extract_tb(error.__traceback__) if "qjax/language" not in frame.filename]
-        frames = [
-            frame for frame in frames if "contextlib" not in frame.filename and "site-packages" not in frame.filename
-        ]
+        ours = (str(Path(__file__).parent), contextlib.__file__, sysconfig.get_path("purelib"))
+        frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(ours)]
         line = f" (line {frames[-1].lineno})" if frames else ""
         cause = error if isinstance(error, ModelError) else f"{type(error).__name__}: {error}"
         raise ModelError(f"In {place()}{line}: {cause}") from error
@@ -122,12 +123,12 @@ class Rules:
 
     def __init__(self, model: Model, structure: Mapping[str, Any]) -> None:
         self.model, self.structure = model, structure
-        self.start = namedtuple("State", model.start)(**model.start)  # type: ignore[misc]  # noqa: PYI024
+        self.start = namedtuple("State", model.start)(**model.start)  # type: ignore[misc]
         self.p = Namespace("parameter", {name: self._symbol(name, it) for name, it in model.parameters.items()})
         self.outlook = functools.cache(self._outlook)
 
     def _symbol(self, name: str, parameter: Any) -> Any:
-        fixed = self.structure.get(name)
+        fixed: Any = self.structure.get(name)
         if parameter.kind in ("size", "choice") or name not in self.structure:
             return fixed
         if parameter.kind == "arrivals":
@@ -143,7 +144,7 @@ class Rules:
         samples = samples / samples.sum(-1, keepdims=True) if parameter.stochastic else samples
         entries = np.empty(samples.size, object)
         for index, sample in enumerate(samples.flat):
-            entries[index] = symbols.entry(name, index, *parameter.span, float(sample))
+            entries[index] = symbols.entry(name, index, parameter.span[0], parameter.span[1], float(sample))
         return entries.reshape(fixed)
 
     def _outlook(self, state: Any) -> Outlook:
@@ -152,7 +153,8 @@ class Rules:
             for transition in transitions:
                 if not isinstance(transition, Transition):
                     raise ModelError(f"Expected a Transition; got {transition!r:.60}.")
-        steps, services, alarms = [], {}, []  # type: ignore[var-annotated]
+        steps, alarms = [], []
+        services: dict[str, Completion] = {}
         for transition in transitions:
             with blamed(lambda: f"state {describe(state)}, transition {transition.label!r}"):  # noqa: B023
                 event = transition.rate
@@ -177,7 +179,7 @@ class Rules:
         return Outlook(steps + self._unclaimed(state, steps), services, alarms[0] if alarms else None)
 
     def _unclaimed(self, state: Any, steps: list[Step]) -> list[Step]:
-        """The share of each event that no transition takes. Arrival processes run on whether or not anyone is let in."""
+        """The share of each event that no transition takes. Arrivals go on whether or not anyone is let in."""
         left: dict[tuple, Expr] = {}
         for name, parameter in self.model.parameters.items():
             if parameter.kind == "arrivals" and name in self.structure:
@@ -225,9 +227,8 @@ def _without_dust(share: Any) -> Any:
 
 def _check_sign(rate: Expr) -> None:
     if rate.high <= 0 > rate.low or (rate.is_constant and not 0 <= rate.sample < np.inf):
-        raise ModelError(
-            f"The rate is {f'{rate.sample:g}' if rate.is_constant else 'negative'}; it must be finite, and not negative."
-        )
+        value = f"{rate.sample:g}" if rate.is_constant else "negative"
+        raise ModelError(f"The rate is {value}; it must be finite, and not negative.")
 
 
 def _changed(state: Any, changes: Mapping[str, Any]) -> Any:

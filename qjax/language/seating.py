@@ -36,7 +36,7 @@ def seating(graph: Graph, through_service: bool) -> Seating:
             raise _not_offered(step, "several phase-type services share a label, and are not all alike")
     number = {label: seat for seat, label in enumerate(labels)} | {LEAVES: DONE}
     taken = np.zeros((len(changes), max(len(change.taken) for change in changes) + 1), int)
-    fates = np.zeros((len(changes), len(labels), len(labels) + 1), int) + [*range(len(labels)), DONE]
+    fates = np.tile([*range(len(labels)), DONE], (len(changes), len(labels), 1))
     chances = np.tile(np.eye(len(labels), len(labels) + 1), (len(changes), 1, 1))
     for index, (step, change) in enumerate(zip(graph.steps, changes, strict=True)):
         taken[index, : len(change.taken)] = [number[label] for label in change.taken[::-1]]
@@ -48,7 +48,7 @@ def seating(graph: Graph, through_service: bool) -> Seating:
     return Seating(in_service, taken[by_move], fates[by_move], np.where(chances > 1e-9, chances, 0)[by_move])
 
 
-def _serving(graph: Graph, state: object) -> dict[str, int]:
+def _serving(graph: Graph, state: Any) -> dict[Any, int]:
     return graph.rules.serving(graph.stand_in(state))
 
 

@@ -66,7 +66,7 @@ class Expr:
         return apply(jnp.abs, self)
 
     def __pow__(self, power: Any) -> Any:
-        if isinstance(power, numbers.Integral) and 0 <= power <= 4:
+        if isinstance(power, int) and 0 <= power <= 4:
             return math.prod([self] * int(power), start=ONE)
         return apply(jnp.power, self, power)
 
@@ -161,7 +161,7 @@ def _arithmetic(function: Callable[[Any, Any], Any], left: Any, right: Any) -> A
 
 
 class ThresholdSymbol(Expr):
-    """A threshold plus `shift`. Comparing it with a whole number gives a chance: 0 or 1 where the threshold is whole."""
+    """A threshold plus `shift`. Comparing it with a count gives a chance: 0 or 1 where the threshold is whole."""
 
     __slots__ = ("plain", "shift")
 

@@ -1,7 +1,7 @@
 """One queue, and m servers who replace each other, one working at a time.
 
 Server j starts a busy period with chance `first[j]`. After each service, if anyone waits, server i hands over to
-server j with chance `handover[i][j]`. A cyclic shift gives the paper's cyclic case, and the identity its own-cycle case.
+server j with chance `handover[i][j]`. A cyclic shift is the paper's cyclic case; the identity, its own-cycle case.
 """
 
 from collections.abc import Iterator

@@ -115,10 +115,10 @@ class TimeLaw(NamedTuple):
     def _invert(self, time: Array, mass: Array) -> tuple[Array, Array, Array]:
         """P(time < T < inf), the density, and an estimate of the error of the first."""
         nodes = (DAMPING / 2 + 1j * np.pi * np.arange(self.length))[:, None]
-        values = _in_groups(self.transform, nodes / time, self.numbers)
+        values = _in_groups(self.transform, jnp.divide(nodes, time), self.numbers)
         tail_terms = ((mass - values) / nodes).real
         weights, *shorter = (_euler_weights(self.length, fewer)[:, None] for fewer in range(3))
-        error = sum(jnp.abs(((weights - other) * tail_terms).sum(0)) for other in shorter)
+        error = jnp.add(*(jnp.abs(((weights - other) * tail_terms).sum(0)) for other in shorter))
         return (weights * tail_terms).sum(0), (weights * values.real).sum(0) / time, error
 
 

@@ -53,7 +53,7 @@ class LevelLaw:
             return (level + short * length, jnp.where(short[..., None], further, above)), None
 
         above = jnp.broadcast_to(self.steady.tail_sum(0)[:, None], (*level.shape, self.chain.order))
-        (level, _), _ = lax.scan(leap, (level, above), (2.0 ** np.arange(QUANTILE_BITS), powers), reverse=True)
+        (level, _), _ = lax.scan(leap, (level, above), (2.0 ** jnp.arange(QUANTILE_BITS), powers), reverse=True)
         return level - self.minus
 
     def _boundary_tails(self) -> Array:

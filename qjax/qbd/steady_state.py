@@ -29,8 +29,8 @@ class SteadyState:
         self.chain, self.rates = chain, rates
         points, order = len(rates), chain.order
         if order:
-            blocks = [chain.block(rates, chain.tail_moves(step)) for step in (-1, 0, 1)]
-            self.phase_status, self.G, self.R = reduce(*blocks, jnp.zeros((points, order)))
+            down, local, up = (chain.block(rates, chain.tail_moves(step)) for step in (-1, 0, 1))
+            self.phase_status, self.G, self.R = reduce(down, local, up, jnp.zeros((points, order)))
             self._powers = geometric(self.R)
             rates = jnp.concatenate([rates, *self._excursions()], axis=-1)
         else:

@@ -6,7 +6,7 @@ steps once at each departure.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -49,7 +49,7 @@ class Waiting:
         within = edges.only(is_long & ~edges.stays_long & (edges.target < long_nodes) & (edges.target != DONE))
         out = edges.only(is_long & (edges.target >= long_nodes))
         onto = leaving[:, None, None]
-        entries = [
+        entries: list[Any] = [
             (number(short.source, 0), number(short.target, 0), short.rate, 0),
             (number(within.source, phases), number(within.target, phases), within.rate, 0),
             (number(out.source, phases), number(out.target, 0), out.rate, 1 + phases),

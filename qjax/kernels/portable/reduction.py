@@ -1,7 +1,7 @@
 """G and R by logarithmic reduction (Latouche and Ramaswami), with no subtraction (Ye).
 
 Step k censors every other level, leaving a QBD whose moves span 2^k levels. Its blocks are kept as rates, as in cyclic
-reduction, rather than as probabilities. The approximations to G are the same, and zero rows of `up` and `down` stay zero.
+reduction, not as probabilities. The approximations to G are the same, and zero rows of `up` and `down` stay zero.
 The product of the chances of stepping up bounds what G still lacks, and is the stopping rule.
 """
 
