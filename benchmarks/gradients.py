@@ -15,7 +15,8 @@ def compare(title: str, solve: Any, params: Any) -> list[Any]:
         return solve(params).measures["mean_wait"].sum()
 
     params, value, with_gradient = jax.device_put(params), jax.jit(cost), jax.jit(jax.value_and_grad(cost))
-    alone, together = (measure(lambda f=f: f(params), 7)[2] for f in (value, with_gradient))
+    rounds = [[measure(lambda f=f: f(params), 2)[2] for f in (value, with_gradient)] for _ in range(4)]
+    alone, together = np.min(rounds, axis=0).tolist()
     leaves = jax.tree.leaves(params)
     points = len(leaves[0])
     return [

@@ -10,7 +10,7 @@ from examples import POINTS
 from numpy.testing import assert_allclose
 
 import qjax
-from qjax.analysis import batching
+from qjax.analysis import batching, problem
 
 MODEL = "n_policy_working_vacation"
 POINT = POINTS[MODEL]
@@ -82,12 +82,18 @@ def test_small_batches(points, kernel):
 
 def test_a_batch_of_many_chunks(monkeypatch):
     monkeypatch.setattr(batching, "CPU_CHUNK_BYTES", 1)
+    problem._chunk_size.cache_clear()
     lam = np.linspace(0.1, 0.9, 1001)
 
     def total(lam):
         return qjax.solve("mmc", lam=lam, mu=1.0, c=1).measures["mean_in_system"].sum()
 
     assert_allclose(jax.grad(total)(lam), (1 - lam) ** -2)
+    assert_allclose(jax.grad(lambda x: jax.grad(total)(x).sum())(lam), 2 * (1 - lam) ** -3)
+    assert_allclose(jax.jit(lambda: total(lam))(), (lam / (1 - lam)).sum())
+    grid = qjax.solve("mmc", lam=lam[:, None], mu=np.array([1.0, 2.0]), c=1)
+    assert_allclose(grid.measures["p_empty"], 1 - lam[:, None] / [1, 2])
+    assert_allclose(grid.wait_tail([0, 1])[:, 0], lam[:, None] * np.exp(np.outer(lam - 1, [0, 1])), atol=1e-8)
 
 
 def test_bad_points_are_flagged_and_leave_the_rest_alone(kernel):

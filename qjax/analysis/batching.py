@@ -11,6 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from qjax.analysis.system import Arrays
 from qjax.errors import InputError
+from qjax.kernels import is_costly
 from qjax.limits import MAX_BYTES_PER_POINT
 
 CPU_CHUNK_BYTES, GPU_CHUNK_BYTES = 16 * 2**20, 2**30
@@ -26,7 +27,7 @@ def chunk_points(numbers_per_point: int, platform: str) -> int:
             "Lower the thresholds or the sizes, or ask for fewer laws."
         )
     fitting = (CPU_CHUNK_BYTES if platform == "cpu" else GPU_CHUNK_BYTES) // size
-    return max(fitting, min(SMALLEST_CHUNK, LARGE_BYTES // size), 1)
+    return max(fitting - fitting % 8, min(SMALLEST_CHUNK, LARGE_BYTES // size), 1)
 
 
 def map_points(
@@ -51,7 +52,9 @@ def map_points(
         if chunks == 1:
             return function({**shared, **own}, size)
         parts = {name: x.reshape(chunks, size, x.shape[-1]) for name, x in own.items()}
-        results = jax.lax.map(lambda part: function({**shared, **part}, size), parts)
+        # A gradient keeps only the costly results of each chunk. Making the rest again is faster than storing it.
+        chunk = jax.checkpoint(lambda part: function({**shared, **part}, size), prevent_cse=False, policy=is_costly)
+        results = jax.lax.map(chunk, parts)
         return jax.tree.map(lambda x: x.reshape(chunks * size, *x.shape[2:]), results)
 
     if shards > 1:

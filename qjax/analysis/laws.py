@@ -51,18 +51,22 @@ class PassagePlan:
                 return self.graph.rates.evaluate({**arrays, KILLING: s[..., None]}, s.shape)
             return steady.rates
 
-        start_rate, transform = self.passage.transform(steady, rates_at)
-        zero = jnp.zeros((1, len(start_rate)))
-        stop_rate = transform(zero, zero + 1)[0]
-        total = stop_rate if self.given else start_rate
+        starts, counts = self.passage.starts(steady), isinstance(self.measure, Count)
+        transform, weighted = self.passage.transform(steady, starts, rates_at), None
+        if self.passage.uses_tail or self.graph.has_alarm.any():
+            stop_rate = transform(jnp.zeros((1, len(starts))), 1.0)[0]
+        else:
+            stop_rate, weighted = self.passage.totals(steady, starts, counts)
+        total = stop_rate if self.given else starts.sum(-1)
         scale = _per(total)
         endless = lax.stop_gradient(1 - stop_rate * scale)
         endless = jnp.where(endless > 1e-6, endless, 0)
-        law: Any
-        if isinstance(self.measure, Count):
-            law = CountLaw(lambda z: transform(0 * z, z) * scale, endless, self.numbers)
-        else:
-            law = TimeLaw(lambda s: transform(s, 1.0) * scale, endless, _series_length(self.graph), self.numbers)
+        mean = None if weighted is None else weighted * scale
+        law: Any = (
+            CountLaw(lambda z: transform(0 * z, z) * scale, endless, self.numbers, mean)
+            if counts
+            else TimeLaw(lambda s: transform(s, 1.0) * scale, endless, _series_length(self.graph), self.numbers, mean)
+        )
         return law, total > 0, jnp.ones_like(total, bool)
 
 

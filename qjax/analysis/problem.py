@@ -1,5 +1,7 @@
 """A call that is ready to run: a system with the values of its parameters, or one such for each size."""
 
+import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -9,13 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qjax.analysis.batching import map_points
+from qjax.analysis.batching import SMALLEST_CHUNK, chunk_points, map_points
 from qjax.analysis.binding import VALID, Call
 from qjax.analysis.evaluation import Evaluation, Request, numbers_per_point
 from qjax.analysis.machine import chosen_devices
 from qjax.analysis.system import Arrays, System, system_for
+from qjax.analysis.threads import can_share, map_chunks
+from qjax.distributions.arrays import is_traced
 from qjax.errors import InputError
-from qjax.kernels import jit_by_kernel
+from qjax.kernels import jit_by_kernel, selected_kernel
 from qjax.language import Model
 
 Results = tuple[list[Array], Array]
@@ -37,6 +41,12 @@ def _solve(job: _Job, arrays: Arrays, array: Array | None) -> Results:
     return map_points(evaluate, arrays, numbers_per_point(job.system, job.requests, arrays), job.devices)
 
 
+@functools.lru_cache(maxsize=256)
+def _chunk_size(job: _Job, widths: tuple[tuple[str, int], ...], kernel: str) -> int:
+    arrays = {name: np.ones((1, width)) for name, width in widths}
+    return chunk_points(numbers_per_point(job.system, job.requests, arrays), "cpu")
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Problem:
@@ -51,9 +61,16 @@ class Problem:
         return self.systems[0].offers
 
     def run(self, requests: Sequence[Request], array: Any = None, one_argument: bool = False) -> Results:
-        return self.each(
-            lambda system, arrays: _solve(_Job(system, tuple(requests), chosen_devices(), one_argument), arrays, array)
-        )
+        def run_part(system: System, arrays: Arrays) -> Results:
+            job = _Job(system, tuple(requests), chosen_devices(), one_argument)
+            points = math.prod(np.broadcast_shapes(*(values.shape[:-1] for values in arrays.values())))
+            if points > SMALLEST_CHUNK and not job.devices and can_share(arrays) and not is_traced(array):
+                size = _chunk_size(job, tuple((name, x.shape[-1]) for name, x in arrays.items()), selected_kernel())
+                if points > size:
+                    return map_chunks(lambda chunk: _solve(job, chunk, array), arrays, size)
+            return _solve(job, arrays, array)
+
+        return self.each(run_part)
 
     def each(self, function: Callable[[Any, Arrays], Any]) -> Any:
         """The trees that `function` gives for the parts, joined into one with the batch axes of the call."""

@@ -4,7 +4,17 @@ Every operation takes any leading batch axes and real or complex numbers, and co
 """
 
 from qjax.kernels.dispatch import jit_by_kernel, selected_kernel
-from qjax.kernels.operations import geometric, matmul, product, reduce, reduce_with_visits, solve, stationary, stein
+from qjax.kernels.operations import (
+    geometric,
+    is_costly,
+    matmul,
+    product,
+    reduce,
+    reduce_with_visits,
+    solve,
+    stationary,
+    stein,
+)
 from qjax.kernels.patterns import ChainPattern, Terms
 from qjax.kernels.portable.dense import LEAK
 
@@ -13,6 +23,7 @@ __all__ = [
     "ChainPattern",
     "Terms",
     "geometric",
+    "is_costly",
     "jit_by_kernel",
     "matmul",
     "product",

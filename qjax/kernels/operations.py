@@ -26,8 +26,9 @@ def product(a: Any, b: Any, terms: Terms) -> Array:
     return _product(a, b, terms=terms)[0]
 
 
-def matmul(a: Any, b: Any) -> Array:
-    return _matmul(a, b)[0]
+def matmul(a: Any, b: Any, flips: tuple[bool, bool] = (False, False)) -> Array:
+    """`flips` says which of the two to transpose first, which a kernel can do without a copy."""
+    return _matmul(a, b, flips=flips)[0]
 
 
 def geometric(a: Any) -> Array:
@@ -79,7 +80,12 @@ _product = Operation(
     chains.product,
     lambda terms: ("product", terms.indices, terms.weight),
 )
-_matmul = Operation((2, 2), lambda a, b: [((a.shape[-2], b.shape[-1]), a.dtype)], dense.matmul, lambda: ("matmul",))
+_matmul = Operation(
+    (2, 2),
+    lambda a, b, flips: [((a.shape[-2 + flips[0]], b.shape[-1 - flips[1]]), a.dtype)],
+    dense.flipped_matmul,
+    lambda flips: ("matmul", np.array(flips, np.int32)),
+)
 _geometric = Operation((2,), lambda a: [(a.shape[-2:], a.dtype)], dense.geometric, lambda: ("geometric",))
 _stein = Operation((2, 2, 2), lambda a, b, c: [(c.shape[-2:], c.dtype)], dense.stein, lambda: ("stein",))
 _solve = Operation(
@@ -102,6 +108,11 @@ _reduce = Operation(
     reduction.reduce,
     lambda: ("reduce",),
 )
+
+
+def is_costly(primitive: Any, *_: Any, **__: Any) -> bool:
+    """A policy for `jax.checkpoint`."""
+    return primitive in (_reduce.primitive, _stationary.primitive, _solve.primitive)
 
 
 def _differentiate(operation: Operation, tangent: Callable[..., Array], transpose: Any = None) -> None:
@@ -142,8 +153,11 @@ def _product_transpose(cotangent: Array, a: Any, b: Any, terms: Terms) -> list[A
     return [None, product(cotangent, a, terms.transposed(1, b.aval.shape[-1]))]
 
 
-def _matmul_transpose(cotangent: Array, a: Any, b: Any) -> list[Any]:
-    return [matmul(cotangent, b.mT), None] if ad.is_undefined_primal(a) else [None, matmul(a.mT, cotangent)]
+def _matmul_transpose(cotangent: Array, a: Any, b: Any, flips: tuple[bool, bool]) -> list[Any]:
+    flip_a, flip_b = flips
+    if ad.is_undefined_primal(a):
+        return [matmul(b, cotangent, (flip_b, True)) if flip_a else matmul(cotangent, b, (False, not flip_b)), None]
+    return [None, matmul(cotangent, a, (True, flip_a)) if flip_b else matmul(a, cotangent, (not flip_a, False))]
 
 
 def _geometric_tangent(total: Array, operands: Any, tangents: Any) -> Array:
@@ -177,23 +191,22 @@ def _reduce_jvp(operands: Sequence[Any], tangents: Sequence[Any], kernel: str) -
     results = _reduce(*operands)
     tangents = [ad.instantiate_zeros(tangent) for tangent in tangents]
     if len(operands) == 4:
-        moved = _reduce_tangents(results, operands[2], *tangents)
+        moved = _reduce_tangents(results, *tangents)
     else:
         # Points with no answer get zero blocks, so that their NaNs reach no derivative.
         solved, no_exit = (results[0] == OK)[..., None, None], jnp.zeros(operands[0].shape[:-1])
         blocks, tangents = ([jnp.where(solved, block, 0.0) for block in part] for part in (operands, tangents))
-        moved = _reduce_tangents(_reduce(*blocks, no_exit), blocks[2], *tangents, no_exit)[:2]
+        moved = _reduce_tangents(_reduce(*blocks, no_exit), *tangents, no_exit)[:2]
     return results, [ad.Zero(jax.typeof(results[0]).to_tangent_aval()), *moved]
 
 
-def _reduce_tangents(results: Sequence[Array], up: Array, *tangents: Array) -> list[Array]:
-    # With U = local + up G: N = (-U)^-1, and dG solves a Stein equation.
+def _reduce_tangents(results: Sequence[Array], *tangents: Array) -> list[Array]:
+    # With U = local + up G: N = (-U)^-1, so dN = N dU N, and dU solves a Stein equation.
     (_, g, r, visits), (d_down, d_local, d_up, d_exit) = results, tangents
     d_outflow = (d_down + d_local + d_up).sum(-1) + d_exit
-    d_u_at_fixed_g = d_local - d_outflow[..., None] * np.eye(g.shape[-1]) + matmul(d_up, g)
-    d_g = stein(matmul(visits, up), g, matmul(visits, d_down + matmul(d_u_at_fixed_g, g)))
-    d_u_visits = matmul(d_u_at_fixed_g + matmul(up, d_g), visits)
-    return [d_g, matmul(d_up, visits) + matmul(r, d_u_visits), matmul(visits, d_u_visits)]
+    d_u = stein(r, g, d_local - d_outflow[..., None] * np.eye(g.shape[-1]) + matmul(d_up, g) + matmul(r, d_down))
+    d_g, d_r = matmul(visits, d_down + matmul(d_u, g)), matmul(d_up + matmul(r, d_u), visits)
+    return [d_g, d_r, matmul(matmul(visits, d_u), visits)]
 
 
 _differentiate(_product, _product_rule(product), _product_transpose)

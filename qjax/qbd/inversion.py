@@ -29,6 +29,13 @@ def derivative(function: Transform, at: Array, order: int) -> Array:
     return jax.jvp(lambda x: derivative(function, x, order - 1), (at,), (jnp.ones_like(at),))[1]
 
 
+def _moment(generating: Transform, power: int, endless: Array, mean: Array | None) -> Array:
+    """`mean` is given where there is a cheaper way to it."""
+    known = power == 1 and mean is not None
+    finite: Any = mean if known else derivative(generating, jnp.zeros((1, len(endless))), power)[0]
+    return jnp.where(endless > 0, jnp.inf, finite) if power else finite
+
+
 def series_length(stages: int) -> int:
     """A time of so many stages is no narrower than Erlang's, whose transform dies out after about their square root."""
     return 8 * math.ceil((AVERAGED + 16 + 3 * math.sqrt(stages)) / 8)
@@ -49,10 +56,10 @@ class TimeLaw(NamedTuple):
     endless: Array
     length: int
     numbers: int
+    mean: Array | None = None
 
     def moment(self, power: int) -> Array:
-        finite = (-1) ** power * derivative(self.transform, jnp.zeros((1, len(self.endless))), power)[0]
-        return finite if not power else jnp.where(self.endless > 0, jnp.inf, finite)
+        return _moment(lambda u: self.transform(-u), power, self.endless, self.mean)
 
     def tail(self, times: Array) -> tuple[Array, Array]:
         """P(T > t) for each of the times, as the last axis."""
@@ -70,7 +77,7 @@ class TimeLaw(NamedTuple):
     def quantile(self, chances: Array, wanted: Array) -> tuple[Array, Array]:
         """Points that are not `wanted` do not hold up the search."""
         mass = self.moment(0)
-        scale = lax.stop_gradient(self._replace(endless=0 * self.endless).moment(1) / mass)
+        scale = lax.stop_gradient(self._replace(endless=0 * self.endless, mean=None).moment(1) / mass)
         usable = wanted & (scale > 0) & (scale < jnp.inf)
 
         def at(chance: Array) -> tuple[Array, Array]:
@@ -135,10 +142,10 @@ class CountLaw(NamedTuple):
     transform: Transform
     endless: Array
     numbers: int
+    mean: Array | None = None
 
     def moment(self, power: int) -> Array:
-        finite = derivative(lambda u: self.transform(jnp.exp(u)), jnp.zeros((1, len(self.endless))), power)[0]
-        return jnp.where(self.endless > 0, jnp.inf, finite)
+        return _moment(lambda u: self.transform(jnp.exp(u)), power, self.endless, self.mean)
 
     def pmf(self, values: np.ndarray) -> Array:
         """By the trapezoid rule on a circle, small enough that later terms of the series add under 1e-13."""

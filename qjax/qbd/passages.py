@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qjax.kernels import ChainPattern, geometric, matmul, reduce_with_visits, solve, stein
+from qjax.kernels import ChainPattern, Terms, geometric, matmul, product, reduce_with_visits, solve, stein
 from qjax.qbd.chain import Chain, gather_sums, times_vector, vector_times, working_numbers
 from qjax.qbd.graphs import reachable
 from qjax.qbd.steady_state import SteadyState
@@ -61,17 +61,43 @@ class Passage:
             entries.append((self.top, size, after + chain.order**2 + np.arange(chain.order)))
         source, target, rate = np.concatenate([np.broadcast_arrays(*entry) for entry in entries], axis=1)
         self.pattern = ChainPattern(source, target, rate, size)
+        plain = inside | stops
+        ends = np.where(stops, size, self.node[chain.target])
+        self.plain = ChainPattern(self.node[chain.source[plain]], ends[plain], chain.rate[plain], size)
         self.numbers = self.killing + working_numbers(self.pattern) + 16 * chain.order**2 * self.uses_tail
 
-    def transform(self, steady: SteadyState, rates_at: Callable[[Array], Array]) -> tuple[Array, Callable[..., Array]]:
-        """The long-run rate of starts, and the function of (s, z) that gives that rate times the transform.
+    def starts(self, steady: SteadyState) -> Array:
+        """The long-run rates of starting in each node and, last, of the starts that involve the tail."""
+        chain, start = self.chain, self.marks.start
+        return steady.flows(start, np.where(chain.in_tail, self.size, self.node[chain.target])[start], self.size + 1)
+
+    def _by_node(self, table: Array, moves: np.ndarray, rate: np.ndarray) -> Array:
+        moves = moves & self.live
+        return gather_sums(table, rate[moves], self.node[self.chain.source[moves]], self.size)
+
+    def totals(self, steady: SteadyState, starts: Array, counts: bool) -> tuple[Array, Array]:
+        """For a passage within the boundary: the rate of wanted stops, and that rate times the mean time or count.
+
+        It is the transform's value and slope, from the mean times in each node, at half the work.
+        """
+        chain, marks, rates = self.chain, self.marks, steady.rates
+        times = solve(rates, starts[:, :-1], self.plain, row=True)
+        wins = marks.stop & marks.wanted & self.live
+        moves = np.r_[np.flatnonzero(wins), np.flatnonzero(marks.counted & self.live)]
+        to = np.arange(len(moves)) >= wins.sum()
+        won, counted = product(rates, times, Terms(chain.rate[moves], self.node[chain.source[moves]], to, 2)).T
+        if counts:
+            return won, counted
+        if (marks.stop & self.live & ~wins).any():
+            times *= solve(rates, self._by_node(rates, wins, chain.rate), self.plain, row=False)
+        return won, times.sum(-1)
+
+    def transform(self, steady: SteadyState, starts: Array, rates_at: Callable[[Array], Array]) -> Callable[..., Array]:
+        """The function of (s, z) that gives the rate of starts times the transform.
 
         s and z have an axis in front of the batch axis. `rates_at(s)` is the chain's table.
         """
-        chain, marks = self.chain, self.marks
-        lands = marks.start & (chain.target < chain.boundary)
-        start_rate = steady.flows(marks.start, 0, 1)[:, 0]
-        starts = steady.flows(lands & ~chain.in_tail, self.node[chain.target[lands & ~chain.in_tail]], self.size)
+        starts = starts[:, :-1]
 
         def evaluate(s: Array, z: Array) -> Array:
             s, z = jnp.broadcast_arrays(s, z)
@@ -79,13 +105,12 @@ class Passage:
             rates = jnp.broadcast_to(rates, (*s.shape, rates.shape[-1]))
             counted = rates[..., self.counted_rates]
             table = jnp.concatenate([rates, z[..., None] * counted, (1 - z[..., None]) * counted, s[..., None]], -1)
-            wins = self.live & marks.stop & marks.wanted
-            winning = gather_sums(table, self.surviving[wins], self.node[chain.source[wins]], self.size)
+            winning = self._by_node(table, self.marks.stop & self.marks.wanted, self.surviving)
             if self.uses_tail:
                 return self._through_tail(steady, table, starts, winning)
             return (starts * solve(table, winning, self.pattern, row=False)).sum(-1)
 
-        return start_rate, evaluate
+        return evaluate
 
     def _through_tail(self, steady: SteadyState, table: Array, starts: Array, winning: Array) -> Array:
         chain, marks = self.chain, self.marks

@@ -40,7 +40,7 @@ def _register(variant: str) -> str:
 
 def threads() -> int:
     baseline = _open("baseline")
-    return baseline.qjax_threads() if baseline else 0
+    return baseline.qjax_threads() if baseline else os.cpu_count() or 1
 
 
 def call(variant: str, operation: str, results: Sequence[Any], *operands: Any) -> Sequence[jax.Array]:

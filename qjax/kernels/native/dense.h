@@ -2,6 +2,7 @@
 #pragma once
 
 #include <type_traits>
+#include <vector>
 
 #include "lanes.h"
 
@@ -67,6 +68,12 @@ void multiply(Matrix<T> c, Matrix<T> a, const B& b, int rows, int inner, int col
 }
 
 template <class T>
+void flip(const T* matrix, int rows, int columns, T* transposed) {
+  for (int i = 0; i < rows; ++i)
+    for (int j = 0; j < columns; ++j) transposed[j * rows + i] = matrix[i * columns + j];
+}
+
+template <class T>
 inline T total(const T* values, int count) {
   T even{}, odd{};
   int i = 0;
@@ -113,32 +120,65 @@ void eliminate(Matrix<T> a, int first, int last, int rates, int width, const Men
                  width - last);
 }
 
-// x = c + a x b, by doubling. x holds c on entry; a and b are overwritten.
+// x = c + a x b, by doubling. x holds c on entry.
+//
+// From the second power on, a matrix acts only through its core: the indices whose row and column are both not zero.
+// So x = c + a c b + a z b, where z solves the same equation on the cores, which for R and G are often small.
 template <class T>
 class Stein {
  public:
-  Stein(int rows, int columns)
-      : m_(rows), n_(columns), work_(scratch<T>(int64_t{std::max(m_, n_)} * std::max(m_, n_))) {}
+  Stein(int rows, int columns) : m_(rows), n_(columns) {
+    for (auto* memory : {&a_, &b_, &z_, &once_, &work_}) *memory = scratch<T>(int64_t{std::max(m_, n_)} * std::max(m_, n_));
+  }
 
   void solve(T* a, T* b, T* x) {
+    const int m = pack_core({a, m_}, m_, rows_, a_.get()), n = pack_core({b, n_}, n_, columns_, b_.get());
+    const Matrix<T> once{once_.get(), n_}, z{z_.get(), n};
+    sandwich<false>(once, {a, m_}, {x, n_}, {b, n_}, m_, n_);
+    for (int i = 0; i < m; ++i)
+      for (int j = 0; j < n; ++j) z[i][j] = once[rows_[i]][columns_[j]];
     for (int step = 0; step < 64; ++step) {
-      multiply<false>(Matrix<T>{work_.get(), n_}, {a, m_}, Matrix<T>{x, n_}, m_, m_, n_);
-      multiply<true>(Matrix<T>{x, n_}, {work_.get(), n_}, Matrix<T>{b, n_}, m_, n_, n_);
+      sandwich<true>(z, {a_.get(), m}, z, {b_.get(), n}, m, n);
       // What is left of the series is about the square of this.
-      if (!any(norm<T>({a, m_}, m_, m_) * norm<T>({b, n_}, n_, n_) > 0x1p-27)) return;
-      square(a, m_);
-      square(b, n_);
+      if (!any(norm<T>({a_.get(), m}, m, m) * norm<T>({b_.get(), n}, n, n) > 0x1p-27)) break;
+      square(a_.get(), m);
+      square(b_.get(), n);
     }
+    for (int i = 0; i < m_; ++i)
+      for (int k = 0; k < m; ++k) a_[i * m + k] = a[i * m_ + rows_[k]];
+    multiply<false>(Matrix<T>{work_.get(), n}, {a_.get(), m}, z, m_, m, n);
+    multiply<true>(once, {work_.get(), n}, Rows<T>{{b, n_}, columns_.data()}, m_, n, n_);
+    for (int i = 0; i < m_ * n_; ++i) x[i] += once_[i];
   }
 
  private:
+  static int pack_core(Matrix<T> full, int order, std::vector<int>& core, T* packed) {
+    core.clear();
+    for (int k = 0; k < order; ++k) {
+      Real row{}, column{};
+      for (int i = 0; i < order; ++i) row += magnitude(full[k][i]), column += magnitude(full[i][k]);
+      if (any(row != 0) && any(column != 0)) core.push_back(k);
+    }
+    for (int i : core)
+      for (int j : core) *packed++ = full[i][j];
+    return core.size();
+  }
+
+  // out = a x b, or out += a x b.
+  template <bool kAdd>
+  void sandwich(Matrix<T> out, Matrix<T> a, Matrix<T> x, Matrix<T> b, int m, int n) {
+    multiply<false>(Matrix<T>{work_.get(), n}, a, x, m, m, n);
+    multiply<kAdd>(out, {work_.get(), n}, b, m, n, n);
+  }
+
   void square(T* a, int order) {
     multiply<false>(Matrix<T>{work_.get(), order}, {a, order}, Matrix<T>{a, order}, order, order, order);
     std::copy_n(work_.get(), order * order, a);
   }
 
   int m_, n_;
-  std::unique_ptr<T[]> work_;
+  std::vector<int> rows_, columns_;
+  std::unique_ptr<T[]> a_, b_, z_, once_, work_;
 };
 
 }  // namespace qjax

@@ -14,9 +14,10 @@ namespace ffi = xla::ffi;
 
 struct Array {
   void* data;
-  int64_t points, width;  // width: the entries of one point
+  int64_t points, last_axis, width = 1;  // width: the entries of one point
 
-  explicit Array(const ffi::AnyBuffer& buffer) : data(buffer.untyped_data()), points(buffer.dimensions()[0]), width(1) {
+  explicit Array(const ffi::AnyBuffer& buffer)
+      : data(buffer.untyped_data()), points(buffer.dimensions()[0]), last_axis(buffer.dimensions().back()) {
     for (size_t axis = 1; axis < buffer.dimensions().size(); ++axis) width *= buffer.dimensions()[axis];
   }
   const int32_t* indices(int row) const { return static_cast<const int32_t*>(data) + row * width; }
@@ -47,12 +48,17 @@ bool product(const Arrays& in, const Array& out) {
 }
 
 template <class T>
-bool matmul(const Arrays& in, const Array& out, int inner) {
-  const int rows = in[0].width / inner, columns = in[1].width / inner;
+bool matmul(const Arrays& in, const Array& out) {
+  const int32_t* flips = in[2].indices(0);
+  const int columns = out.last_axis, rows = out.width / columns, inner = in[0].width / rows;
   return for_each_tile(out.points, out.width * (inner + 12), [&] {
-    return [&, a = scratch<T>(in[0].width), b = scratch<T>(in[1].width), c = scratch<T>(out.width)](Tile tile) {
-      tile.load(in[0].data, in[0].width, a.get());
-      tile.load(in[1].data, in[1].width, b.get());
+    return [&, a = scratch<T>(in[0].width), b = scratch<T>(in[1].width), c = scratch<T>(out.width),
+            unflipped = scratch<T>(std::max(in[0].width, in[1].width))](Tile tile) {
+      for (int k : {0, 1}) {
+        T* matrix = k ? b.get() : a.get();
+        tile.load(in[k].data, in[k].width, flips[k] ? unflipped.get() : matrix);
+        if (flips[k]) flip(unflipped.get(), k ? columns : inner, k ? inner : rows, matrix);
+      }
       multiply<false>(Matrix<T>{c.get(), columns}, {a.get(), inner}, Matrix<T>{b.get(), columns}, rows, inner, columns);
       tile.store(c.get(), out.width, out.data);
     };
@@ -138,9 +144,9 @@ bool chain(std::string_view operation, const Arrays& in, const Array& out) {
 }
 
 template <class T>
-bool run(std::string_view operation, const Arrays& in, const Arrays& out, int last_axis) {
+bool run(std::string_view operation, const Arrays& in, const Arrays& out) {
   if (operation == "product") return product<T>(in, out[0]);
-  if (operation == "matmul") return matmul<T>(in, out[0], last_axis);
+  if (operation == "matmul") return matmul<T>(in, out[0]);
   if (operation == "stein") return stein<T>(in, out[0]);
   if (operation == "geometric") return geometric<T>(in[0], out[0]);
   if (operation == "reduce") return reduce<T>(in, out);
@@ -151,11 +157,8 @@ ffi::Error dispatch(ffi::RemainingArgs operands, ffi::RemainingRets results, std
   Arrays in, out;
   for (size_t i = 0; i < operands.size(); ++i) in.emplace_back(*operands.get<ffi::AnyBuffer>(i));
   for (size_t i = 0; i < results.size(); ++i) out.emplace_back(**results.get<ffi::AnyBuffer>(i));
-  const ffi::AnyBuffer first = *operands.get<ffi::AnyBuffer>(0);
-  const int last_axis = first.dimensions().back();
-  const bool complex = first.element_type() == ffi::DataType::C128;
-  if (complex ? run<Complex>(operation, in, out, last_axis) : run<Real>(operation, in, out, last_axis))
-    return ffi::Error::Success();
+  const bool complex = operands.get<ffi::AnyBuffer>(0)->element_type() == ffi::DataType::C128;
+  if (complex ? run<Complex>(operation, in, out) : run<Real>(operation, in, out)) return ffi::Error::Success();
   throw std::bad_alloc();
 } catch (const std::bad_alloc&) {
   return ffi::Error(ffi::ErrorCode::kResourceExhausted, "qjax ran out of memory in its native kernel");

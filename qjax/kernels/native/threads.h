@@ -77,6 +77,8 @@ inline Pool& pool() {
   return *shared;
 }
 
+inline std::atomic<int> calls_under_way{0};
+
 // Calls `make_worker()` once a thread, and its result on each tile. `cost` is roughly the operations a point takes.
 // Returns false if memory ran out.
 template <class MakeWorker>
@@ -96,8 +98,10 @@ bool for_each_tile(int64_t points, int64_t cost, const MakeWorker& make_worker) 
     }
   };
   const int64_t worthwhile = std::min(tiles, tiles * cost / 30000);
-  const int helpers = worthwhile > 1 ? std::min<int64_t>(worthwhile, usable_cores()) - 1 : 0;
+  const bool alone = ++calls_under_way == 1;  // other callers have the other cores
+  const int helpers = alone && worthwhile > 1 ? std::min<int64_t>(worthwhile, usable_cores()) - 1 : 0;
   helpers ? pool().run(helpers, job) : job();
+  --calls_under_way;
   return fits;
 }
 

@@ -17,6 +17,10 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
+def flipped_matmul(a: Array, b: Array, flips: tuple[bool, bool]) -> Array:
+    return matmul(a.mT if flips[0] else a, b.mT if flips[1] else b)
+
+
 def matvec(a: Array, x: Array) -> Array:
     return (a * x[:, None, :]).sum(-1)
 
