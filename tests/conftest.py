@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 
@@ -6,6 +7,15 @@ import pytest
 # The commands keep compiled programs; those of the tests stay out of the user's own cache.
 _cache = tempfile.TemporaryDirectory(prefix="qjax-cache-")
 os.environ["QJAX_CACHE"] = _cache.name
+# Most of the suite's time is compilation, which these halve. test_packaging.py runs without them.
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0")
+gc.set_threshold(100_000, 50, 100)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _keep_compiled_programs_out_of_collections():
+    yield
+    gc.freeze()
 
 
 @pytest.fixture(params=["native", "portable"])

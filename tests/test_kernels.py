@@ -51,8 +51,12 @@ def test_products_and_stein(variant, complex_):
     rng = np.random.default_rng(0)
     a, b, c = (random_numbers(rng, (POINTS, *shape), complex_) / 9 for shape in [(7, 7), (5, 5), (7, 5)])
     np.testing.assert_allclose(kernels.matmul(a, c), a @ c, rtol=1e-13)
-    x = np.asarray(kernels.stein(a, b, c))
-    np.testing.assert_allclose(x, c + a @ x @ b, rtol=1e-13)
+    np.testing.assert_allclose(kernels.matmul(c, a, (True, True)), c.mT @ a.mT, rtol=1e-13)
+    np.testing.assert_allclose(kernels.geometric(a), a @ np.linalg.inv(np.eye(7) - a), rtol=1e-12)
+    with_gaps = a * (np.arange(7) % 3 > 0)[:, None] * (np.arange(7) != 1), b * (np.arange(5) < 2)
+    for left, right in ((a, b), with_gaps, (0 * a, b)):
+        x = np.asarray(kernels.stein(left, right, c))
+        np.testing.assert_allclose(x, c + left @ x @ right, rtol=1e-13)
 
     left, right, to = rng.integers(5, size=(3, 30))
     weight = rng.normal(size=30)

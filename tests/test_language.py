@@ -32,6 +32,7 @@ def birth_and_death(lam, deaths):
         lambda n: np.minimum(n, 40) / 2,
         lambda n: 0.01 if n == 70 else 1,
         lambda n: [0, 0.5, 3, 1][min(n, 3)],
+        lambda n: {23: 0.01}.get(n, 1),
         lambda n: 1 if 2 * n < 41 else 2,
     ],
 )
@@ -126,7 +127,7 @@ def only(transition):
             {"departure": lambda s, p: s.n * p.mu},
             r"state \(n=[\d]+\), transition 'departure': the tail does not repeat",
         ),
-        ({"departure": lambda s, p: (1 + s.n % 2) * p.mu}, "transition 'departure': the tail does not repeat"),
+        ({"departure": lambda s, p: (1 + (s.n % 500 == 7)) * p.mu}, "tail does not repeat"),
         ({"departure": lambda s, p: min(s.n, 10**5) * p.mu}, "compared with 100,000"),
         (
             {"start": {"n": 0, "k": 0}, **only(lambda s, p: Transition("count", 1.0, k=s.k + 1))},

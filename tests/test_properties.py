@@ -44,8 +44,11 @@ def throughputs(model, p, m):
             return p["lam"], p["mu"] * (p["theta"] * m["p_slow"] + m["p_normal"])
         case "priority_retrial":
             return p["lam1"] + p["lam2"] * (1 - np.nan_to_num(m["p_class2_lost"])), p["mu"] * m["p_busy"]
-        case "two_server_vacation" | "two_server_working_vacation":
+        case "two_server_vacation":
             return p["lam"], m["mean_served_in_busy_period"] / m["mean_busy_cycle"]
+        case "two_server_working_vacation":
+            second = p["mu2"] * (p["theta"] * m["p_slow"] + m["p_normal"])
+            return p["lam"] + p["mu1"] * m["p_server1_idle"], p["mu1"] + second
     return p["lam"], m["mean_in_system"] / m["mean_sojourn"]
 
 

@@ -1,6 +1,7 @@
 """How `qjax.solve` is called: batches, statuses, errors, transformations and compilations."""
 
 import contextlib
+import pickle
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -178,6 +179,11 @@ def test_calls_from_several_threads():
 
     with ThreadPoolExecutor(6) as pool:
         list(pool.map(solve, range(30)))
+
+
+def test_a_solution_can_be_pickled():
+    copy = pickle.loads(pickle.dumps(qjax.solve("mmc", lam=0.5, mu=1.0, c=1)))
+    assert_allclose([copy.measures["p_empty"], copy.R[0, 0]], 0.5)
 
 
 def test_32_bit_mode_is_refused():

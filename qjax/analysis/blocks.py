@@ -171,6 +171,7 @@ class _BlockSystem(System):
     name, offers = "a QBD given by its blocks", _OFFERS
 
     def __init__(self, sizes: tuple[int, ...], repeats: bool) -> None:
+        self.sizes, self.repeats = sizes, repeats
         last, first = len(sizes) - 1, np.r_[0, np.cumsum(sizes)]
         entries = []
         for level, size in enumerate(sizes):
@@ -185,6 +186,9 @@ class _BlockSystem(System):
         tail = moves[:, (moves[0] >= first[last]) & repeats]
         tail = tail + np.stack([0 * tail[0] + order, order * (tail[2] <= 0), 0 * tail[0], 0 * tail[0]])
         self.chain = Chain(np.array(sizes), order, *np.concatenate([moves, tail], axis=1))
+
+    def __reduce__(self) -> Any:
+        return _BlockSystem, (self.sizes, self.repeats)
 
     def prepare(self, arrays: Arrays, points: int) -> tuple[Arrays, Array, Array]:
         entries, states = jnp.broadcast_to(arrays["blocks"], (points, self.table_size)), self.chain.boundary

@@ -44,6 +44,9 @@ class ModelSystem(System):
         self.name, self.offers, self.chain = graph.model.name, graph.model.offers, graph.chain
         self.table_size = graph.rates.size
 
+    def __reduce__(self) -> Any:
+        return system_for, (self.model, self.structure)
+
     def prepare(self, arrays: Arrays, points: int) -> tuple[Arrays, Array, Array]:
         found = faults(self.model, self.structure, arrays)
         valid = ~functools.reduce(jnp.logical_or, found.values(), jnp.zeros(points, bool))

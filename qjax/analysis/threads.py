@@ -29,17 +29,12 @@ def map_chunks(function: Callable[[Arrays], Any], arrays: Arrays, size: int) -> 
     if points < FEW_CHUNKS * size:  # padding the last of a few would waste too much
         chunks = 2 * math.ceil(points / (2 * size))
         size = min(size, 8 * math.ceil(points / (8 * chunks)))
-    flat = {
-        name: x.reshape(1, -1)
-        if x.size == x.shape[-1]
-        else np.broadcast_to(x, (*shape, x.shape[-1])).reshape(points, -1)
-        for name, x in arrays.items()
-    }
+    shared = {name: x.reshape(1, -1) for name, x in arrays.items() if x.size == x.shape[-1]}
+    own = {name: x for name, x in arrays.items() if name not in shared}
+    own = {name: np.broadcast_to(x, (*shape, x.shape[-1])).reshape(points, -1) for name, x in own.items()}
 
     def solve(start: int) -> Any:
-        return function(
-            {name: x if len(x) == 1 else _padded(x[start : start + size], size) for name, x in flat.items()}
-        )
+        return function(shared | {name: _padded(x[start : start + size], size) for name, x in own.items()})
 
     # This thread starts the first chunk, so it is the one to compile and to raise. JAX runs the chunk meanwhile.
     first, tree = jax.tree.flatten(solve(0))

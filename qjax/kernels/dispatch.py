@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -23,6 +24,8 @@ def selected_kernel() -> str:
     if asked == "portable":
         return asked
     variants = native.runnable_variants()
+    if not asked and not variants:
+        _say_not_built()
     if not asked:
         return variants[0] if variants else "portable"
     if asked not in ("native", *native.LANES):
@@ -30,6 +33,17 @@ def selected_kernel() -> str:
     if not variants or asked not in ("native", *variants):
         raise InputError(f"QJAX_KERNEL={asked} was not built here, or this processor cannot run it. Unset it.")
     return variants[0] if asked == "native" else asked
+
+
+@functools.cache
+def _say_not_built() -> None:
+    """pip hides what a build prints, so the user learns it here."""
+    if jax.default_backend() == "cpu":
+        warnings.warn(
+            "qjax is using its portable kernel, which is several times slower, as the native one was not built. "
+            "Install a C++ compiler and then qjax again, or set QJAX_KERNEL=portable to silence this.",
+            stacklevel=2,
+        )
 
 
 def jit_by_kernel(function: Callable[..., Any]) -> Callable[..., Any]:

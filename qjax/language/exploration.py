@@ -13,7 +13,7 @@ from qjax.limits import MAX_BLOCK_ORDER, MAX_STATES, MAX_THRESHOLD
 
 HIGHEST_TOP = MAX_THRESHOLD + 8
 # A change of rules that no comparison reveals is caught if it shows at one of these levels.
-PROBES = (16, 128, 1024, HIGHEST_TOP + 4, FAR + 1, FAR + 2)
+PROBES = (*range(33), 64, 128, 1024, HIGHEST_TOP + 4, FAR + 1, FAR + 2)
 STATES_BEFORE_GIVING_UP = 20_000
 
 
@@ -142,7 +142,7 @@ class _Explorer:
                     f"In state {describe(state)}: the level is compared with {self.highest_compared:,.0f}, "
                     f"and the limit is {MAX_THRESHOLD:,}."
                 )
-            probes = [top, top + 1, top + 2, *(level for level in PROBES if level > top)]
+            probes = [top, top + 1, top + 2, *(level for level in PROBES if level > top + 2)]
             for level in probes:
                 self._compare(at_level(state, level))
             self._check_rewards(state, probes[3:])

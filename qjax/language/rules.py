@@ -86,6 +86,9 @@ class FarLevel(int):
     def __sub__(self, other: Any) -> Any:
         return int(self) - int(other) if isinstance(other, FarLevel) else self + -other
 
+    def __mod__(self, other: Any) -> Any:
+        raise ModelError("The tail does not repeat, as it uses a remainder of the level. Keep that in a variable.")
+
     def _compare(self, comparison: Callable[[Any, Any], bool], other: Any) -> Any:
         if not isinstance(other, numbers.Real):
             return NotImplemented

@@ -1,5 +1,6 @@
 """The built-in models. Each is written in the public language, as a user's own would be."""
 
+import copyreg
 import importlib
 from collections.abc import Mapping
 from types import MappingProxyType
@@ -36,3 +37,11 @@ def get_model(model: Any) -> Model:
     if model not in BUILT_IN:
         raise unknown_name("model", model, BUILT_IN)
     return BUILT_IN[model]
+
+
+def _pickled(model: Model) -> Any:
+    """A built-in is pickled by name, as its functions cannot be."""
+    return (get_model, (model.name,)) if BUILT_IN.get(model.name) is model else object.__reduce_ex__(model, 2)
+
+
+copyreg.pickle(Model, _pickled)
