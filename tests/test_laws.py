@@ -66,6 +66,10 @@ def test_queue_length_of_mm1(kernel):
     assert_allclose(solution.level_quantile(chances), stats.geom.ppf(chances, 1 - load) - 1)
 
 
+def test_decay_rate_of_a_tail_too_rare_for_a_double():
+    assert_allclose(qjax.solve("mmc", "decay_rate", lam=0.2, mu=1, c=200).measures["decay_rate"], 0.001)
+
+
 def test_state_probabilities_follow_r():
     solution = qjax.solve("n_policy_working_vacation", **POINTS["n_policy_working_vacation"])
     assert solution.states(0) == [{"n": 0, "mode": "vacation", "service": (), "arrivals": k} for k in (0, 1)]

@@ -23,7 +23,7 @@ def can_share(arrays: Arrays) -> bool:
 
 
 def map_chunks(function: Callable[[Arrays], Any], arrays: Arrays, size: int) -> Any:
-    """`function(arrays)`, computed `size` points at a time, so that long batches of any length share one compilation."""
+    """`function(arrays)`, `size` points at a time, so that long batches of any length share one compilation."""
     shape = np.broadcast_shapes(*(values.shape[:-1] for values in arrays.values()))
     points = math.prod(shape)
     if points < FEW_CHUNKS * size:  # padding the last of a few would waste too much

@@ -88,6 +88,7 @@ def decay_rate(steady: SteadyState) -> Array:
     if not steady.chain.order:
         return jnp.zeros(len(steady.R))
     occurs = steady.tail_sum(0) > 0
+    occurs |= ~occurs.any(-1, keepdims=True)  # a tail too rare for a double still has its rate
     r = jnp.where(occurs[:, :, None] & occurs[:, None, :], steady.R, 0)
 
     def normalised(matrix: Array) -> Array:
