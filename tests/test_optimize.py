@@ -221,6 +221,8 @@ def test_any_optax_optimiser_takes_the_steps(optimizer):
         ({"subject_to": lambda p: p.wait_quantile(2)}, "wait_quantile"),
         ({"over": {"mu": (3, 1)}}, "above the high bound"),
         ({"over": {"mu": (1, 3), "capacity": (1, 5000)}}, "5,000 sizes"),
+        ({"over": np.array([1, 3])}, "table of name = value"),
+        ({"start": np.array([1, 3])}, "table of name = value"),
         ({"mu": 2}, "given twice"),
         ({"lam": None}, "Missing: lam"),
         ({"lam": -1}, "lam must be"),
@@ -235,4 +237,4 @@ def test_any_optax_optimiser_takes_the_steps(optimizer):
 )
 def test_mistakes(changes, message):
     with pytest.raises(qjax.InputError, match=message):
-        qjax.optimize("mmc", **MM1 | {"lam": 1, "price": 1} | changes)
+        qjax.optimize(model="mmc", **MM1 | {"lam": 1, "price": 1} | changes)

@@ -205,6 +205,13 @@ def test_a_bad_option_is_refused_before_the_folder_is_made(study, tmp_path, opti
     assert not (tmp_path / "out").exists()
 
 
+def test_a_folder_must_be_a_path(study):
+    with pytest.raises(InputError, match="path of a results folder"):
+        qjax.sweep(study, None)
+    with pytest.raises(InputError, match="path of a results folder"):
+        qjax.load(None)
+
+
 def test_a_full_disk_keeps_what_was_written(study, tmp_path, monkeypatch):
     out, fsync = tmp_path / "out", os.fsync
 

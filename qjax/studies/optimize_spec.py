@@ -37,7 +37,7 @@ def declare_controls(table: Any, scope: Scope) -> dict[str, Any]:
 
 
 def declare_over(table: Any, scope: Scope, place: str) -> dict[str, Any]:
-    if not table:
+    if table is None or (isinstance(table, Mapping) and not table):
         raise InputError("The controls are missing. Give their ranges, as in over = { eta = [0.1, 3] }.")
     with located("over"):
         over = resolve_keys(table, scope.parameters, "parameter")

@@ -19,6 +19,12 @@ from qjax.studies.manifest import MANIFEST_NAME, Manifest, read_manifest
 _CHUNK_NAME = re.compile(r"part-([0-9]+)-[0-9a-f]{8}\.parquet")
 
 
+def as_folder(folder: str | os.PathLike[str]) -> Path:
+    if not isinstance(folder, str | os.PathLike):
+        raise InputError(f"Expected the path of a results folder; got {folder!r:.60}.")
+    return Path(folder).expanduser()
+
+
 def chunk_name(manifest: Manifest, chunk: int, content: bytes | pa.Buffer) -> str:
     # The prefix ties the content to its study and its place, so a file from elsewhere does not pass.
     checksum = zlib.crc32(content, zlib.crc32(f"{manifest.fingerprint}:{manifest.chunk_size}:{chunk}:".encode()))
@@ -51,7 +57,7 @@ class StoredSweep:
     """The results in a folder, which a sweep may still be writing."""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
-        self.folder = Path(folder).expanduser()
+        self.folder = as_folder(folder)
         self.manifest = read_manifest(self.folder)
 
     def schema(self) -> pa.Schema:

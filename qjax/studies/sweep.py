@@ -21,6 +21,7 @@ from qjax.errors import InputError
 from qjax.studies import evaluate
 from qjax.studies.local import Runner, local_runner
 from qjax.studies.manifest import Manifest
+from qjax.studies.store import as_folder
 from qjax.studies.study import Study, read_study
 from qjax.studies.writer import Writer, open_writer
 
@@ -80,7 +81,7 @@ def sweep(
         raise InputError(f"chunk_size must be a whole number of at least 1, not {chunk_size!r}.")
     checked = read_study(study)
     manifest = _describe(checked, int(chunk_size or evaluate.chunk_size(checked, budget)))
-    folder = Path(out).expanduser()
+    folder = as_folder(out)
     # The runner comes first, so that an absent device or scheduler leaves the folder untouched.
     with _runner(checked, device, scheduler) as run, open_writer(folder, manifest, overwrite) as writer:
         kept = writer.counts.total()

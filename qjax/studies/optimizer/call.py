@@ -32,12 +32,11 @@ Cost = str | Callable[[Any], Any]
 
 
 def optimize(
-    model_or_study: str | os.PathLike[str] | Mapping[str, Any] | Model,
-    /,
+    model: str | os.PathLike[str] | Mapping[str, Any] | Model,
     *,
     minimize: Cost | None = None,
     over: Mapping[str, Any] | None = None,
-    subject_to: Cost | Sequence[Cost] = (),
+    subject_to: Cost | Sequence[Cost] | None = None,
     measures: Sequence[str] | None = None,
     optimizer: optax.GradientTransformation | None = None,
     start: Mapping[str, float] | None = None,
@@ -48,7 +47,7 @@ def optimize(
     """Find the policy with the least cost, for one system or for a batch of them.
 
     Args:
-        model_or_study: A model or a built-in's name. Or a study with an [optimize] table, as a path or a mapping; it
+        model: A model or a built-in's name. Or a study with an [optimize] table, as a path or a mapping; it
             then supplies `minimize`, `over`, `subject_to`, `measures` and the parameters.
         minimize: An expression, or a function such as `lambda p: p.mean_wait + 2 * p.eta`, which JAX can trace.
         over: The range `(low, high)` of each control: continuous parameters, thresholds and sizes.
@@ -60,14 +59,15 @@ def optimize(
         max_steps: The most steps that one descent takes.
         **params: The other parameters, and constants that the cost or a constraint reads. Arrays broadcast to a batch.
     """
+    subject_to = [] if subject_to is None else as_list(subject_to)
     options = {"optimizer": optimizer, "start": start, "starts": starts, "max_steps": max_steps}
-    if _is_study(model_or_study):
+    if _is_study(model):
         own = {"minimize": minimize, "over": over, "subject_to": subject_to or None, "measures": measures} | params
         for name in (name for name, value in own.items() if value is not None):
             raise InputError(f"{name} cannot be given beside a study. Put it in the study, or pass a model instead.")
-        return optimize_study(read_study(model_or_study), **options)  # type: ignore[arg-type]
+        return optimize_study(read_study(model), **options)  # type: ignore[arg-type]
 
-    scope = Scope(load_model(model_or_study)[0])
+    scope = Scope(load_model(model)[0])
     if minimize is None:
         raise InputError('The cost is missing. Give one, as in minimize="mean_wait + 2*eta".')
     values = {scope.declare(name, "the keywords"): value for name, value in params.items() if value is not None}
@@ -75,7 +75,7 @@ def optimize(
     with located("minimize"):
         formulas = [_formula(minimize, None, scope, values)]
     with located("subject_to"):
-        formulas += [_formula(it, number, scope, values) for number, it in enumerate(as_list(subject_to), start=1)]
+        formulas += [_formula(it, number, scope, values) for number, it in enumerate(subject_to, start=1)]
     for name in values:
         scope.check_used(name)
     values = {name: _checked(scope, name, value) for name, value in (_defaults(scope) | values).items()}

@@ -54,7 +54,8 @@ def read_settings(
     with located("max_steps"):
         max_steps = 1000 if max_steps is None else as_whole(max_steps, 1, 10**6)
     with located("start"):
-        start = {name: as_finite(value) for name, value in resolve_keys(start or {}, over, "control").items()}
+        given = {} if start is None else resolve_keys(start, over, "control")
+        start = {name: as_finite(value) for name, value in given.items()}
         for name, value in start.items():
             low, high = over[name]
             if not low <= value <= high:
