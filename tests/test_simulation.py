@@ -99,6 +99,7 @@ def test_runs_that_are_too_short_say_so():
     with pytest.warns(UserWarning, match="Raise events"):
         qjax.simulate("mmc", events=3000, lam=0.98, mu=1, c=1)
     assert qjax.simulate("mmc", events=3000, lam=2, mu=1, c=1, capacity=2000).status == "not_converged"
+    assert qjax.simulate("standby", events=3000, lam=1, mu=1, nu=0.6, alpha=1e6, beta=1e6).status == "not_converged"
     with pytest.warns(UserWarning, match="too little to estimate mean_on_period"):
         qjax.simulate("reserve_channel", "mean_on_period", events=1000, lam=0.01, mu=1, N=8, n=1)
 

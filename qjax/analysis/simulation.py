@@ -40,6 +40,8 @@ MOST_REPLICATIONS, MOST_EVENTS, EVENTS_AT_ONCE = 10_000, 10**7, 2**21
 GROWTH, GROWTH_CONFIDENCE = 1.3, 1 - 1e-3
 # Runs whose mean levels have a larger coefficient of variation have seen too few long excursions.
 SPREAD = 0.3
+# Fast phases can use up a run's moves, so that it ends before the level has left its start behind.
+FEWEST_LEVEL_CHANGES = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,13 +151,17 @@ class _Experiment:
         shares, alarm_rates, *earned = (table[:, point] for table in block.tables)
         rates = block.rates[graph.chain.rate, point]
         rates[graph.has_alarm] = shares
-        tallies, levels, at_once = [], [], max(EVENTS_AT_ONCE // plan.events, 1)
+        tallies, levels, moves, at_once = [], [], [], max(EVENTS_AT_ONCE // plan.events, 1)
         for done in range(0, len(plan.seeds), at_once):
             seeds = plan.seeds[done : done + at_once]
             for path in self.walker.paths(rates, np.repeat(alarm_rates, graph.counts), seeds, plan.events):
                 tally = Tally(self.system, dict(zip(self.rewards, earned, strict=True)), path, plan.first)
                 tallies.append([tally(observable) for observable in self.observables])
                 levels.append(_mean_levels(tally.path))
+                moves.append([np.count_nonzero(np.diff(path.level)), np.sum(path.move < len(rates))])
+        level_changes, all_moves = np.array(moves).mean(0)
+        if level_changes < min(FEWEST_LEVEL_CHANGES, all_moves / 100) and rates[graph.chain.step > 0].any():
+            return _Outcome(nothing, nothing, NOT_CONVERGED, False)
         early, late = np.transpose(levels)
         if _grows(early, late):
             unstable = graph.chain.order and late.mean() > graph.chain.top + 1

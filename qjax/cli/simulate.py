@@ -7,7 +7,7 @@ import click
 from qjax.cli import NO_ANSWER
 from qjax.cli._output import print_json, print_table
 
-_GROWING = "The queue was still growing when the runs ended. Lower the load or, if it is stable, raise --events."
+_UNSETTLED = "The queue had not settled when the runs ended. Lower the load or, if it is stable, raise --events."
 
 
 @click.command("simulate")
@@ -45,5 +45,5 @@ def command(model: str, assignments: tuple[str, ...], measures: tuple[str, ...],
     else:
         print_table([("status", status)])
     if not result.ok:
-        click.echo(_GROWING, err=True)
+        click.echo(_UNSETTLED, err=True)
         click.get_current_context().exit(NO_ANSWER)
