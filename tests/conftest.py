@@ -27,3 +27,19 @@ def kernel(request, monkeypatch):
         pytest.skip("the native kernel was not built")
     monkeypatch.setenv("QJAX_KERNEL", request.param)
     return request.param
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one for each program that JAX lowers."""
+    import jax
+
+    lowered = []
+
+    def listen(event, *_, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            lowered.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield lowered
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -120,6 +120,14 @@ def test_symmetric_reserve_channel():
     assert_allclose(m["var_on_period"], width * (2 + rho) / (mu**2 * (2 - rho) ** 3), rtol=1e-10)
 
 
+def test_a_period_too_rare_for_a_double_is_right_or_nan():
+    N = np.arange(100, 200)
+    found = qjax.solve("reserve_channel", lam=0.1, mu=1, N=N, n=1, variant="symmetric").measures["mean_on_period"]
+    known = np.isfinite(found)
+    assert known[:45].all()
+    assert_allclose(found[known], N[known] / 1.9, rtol=1e-10)
+
+
 def test_indices_of_the_retrial_chapters():
     common = {"arrivals": "EXA", "service": "HES", "lam": 1.0, "mu": 3.0, "eta": 0.4, "theta": 0.6, "beta": 5.0}
     completes = qjax.PH([0.9, 0.1], np.diag([-1.9, -0.19])).rescaled(0.6 * 3).laplace(0.4)

@@ -16,7 +16,7 @@ def out(tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "read"),
-    [("all.csv", lambda path: pd.read_csv(path, float_precision="round_trip")), ("all.PARQUET", pd.read_parquet)],
+    [("all.csv", lambda path: pd.read_csv(path, engine="pyarrow")), ("all.PARQUET", pd.read_parquet)],
 )
 def test_an_export_holds_every_row_exactly(out, tmp_path, name, read):
     result = run("export", out, tmp_path / name)

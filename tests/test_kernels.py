@@ -24,10 +24,10 @@ def random_numbers(rng, shape, complex_):
 
 def random_chain(rng, size, band, leaves):
     source = np.r_[rng.integers(size, size=4 * size), np.arange(size - 1), np.arange(1, size)]
-    target = np.clip(source + rng.integers(-band, band + 1, size=len(source)), 0, size - 1)
+    target = np.clip(source + rng.integers(-band[0], band[1] + 1, size=len(source)), 0, size - 1)
     target[4 * size :] = np.r_[np.arange(1, size), np.arange(size - 1)]
     if leaves:
-        target[:3] = size
+        target[: 4 * size : 8] = size
     return ChainPattern(source, target, rng.integers(9, size=len(source)), size)
 
 
@@ -65,9 +65,10 @@ def test_products_and_stein(variant, complex_):
 
 
 @pytest.mark.parametrize("complex_", [False, True])
-def test_sparse_solves(variant, complex_):
+@pytest.mark.parametrize("band", [(6, 6), (2, 17), (9, 1)])
+def test_sparse_solves(variant, complex_, band):
     rng = np.random.default_rng(1)
-    pattern = random_chain(rng, 40, 6, leaves=True)
+    pattern = random_chain(rng, 40, band, leaves=True)
     rates, rhs = random_numbers(rng, (POINTS, 9), complex_) + 0.1, rng.random((POINTS, 40))
     inverse = np.linalg.inv(dense_matrix(rates, pattern))
     np.testing.assert_allclose(kernels.solve(rates, rhs, pattern, row=False), (inverse @ rhs[..., None])[..., 0], 1e-9)
@@ -76,7 +77,7 @@ def test_sparse_solves(variant, complex_):
 
 def test_stationary_vector(variant):
     rng = np.random.default_rng(2)
-    pattern, rates = random_chain(rng, 50, 19, leaves=False), rng.random((POINTS, 9)) + 0.1
+    pattern, rates = random_chain(rng, 50, (19, 19), leaves=False), rng.random((POINTS, 9)) + 0.1
     x = np.asarray(kernels.stationary(rates, pattern))
     np.testing.assert_allclose(x.sum(-1), 1, rtol=1e-14)
     np.testing.assert_allclose(x[:, None] @ dense_matrix(rates, pattern), 0, atol=1e-15)

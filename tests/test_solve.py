@@ -1,6 +1,5 @@
 """How `qjax.solve` is called: batches, statuses, errors, transformations and compilations."""
 
-import contextlib
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
@@ -15,21 +14,6 @@ from qjax.analysis import batching, problem
 
 MODEL = "n_policy_working_vacation"
 POINT = POINTS[MODEL]
-
-
-@contextlib.contextmanager
-def compilations():
-    found = []
-
-    def note(event, *_, **__):
-        if event.endswith("backend_compile_duration"):
-            found.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(note)
-    try:
-        yield found
-    finally:
-        jax.monitoring.unregister_event_duration_listener(note)
 
 
 def test_the_example_of_the_interface():
@@ -161,15 +145,14 @@ def test_a_solution_passes_through_jit_and_vmap():
         jax.jit(lambda N: solve(N, None))(3)
 
 
-def test_new_rates_and_thresholds_compile_little():
+def test_new_rates_and_thresholds_compile_little(compilations):
     point = POINTS["delayed_vacation"]
-    with compilations() as compiled:
-        for K in range(1, 101):
-            assert qjax.solve("delayed_vacation", "mean_wait", **point | {"K": K}).status.name == "ok"
-    assert 1 <= len(compiled) <= 5
-    with compilations() as compiled:
-        qjax.solve("delayed_vacation", "mean_wait", **point | {"lam": 0.3, "mu": 7, "K": 50})
-    assert not compiled
+    for K in range(1, 101):
+        assert qjax.solve("delayed_vacation", "mean_wait", **point | {"K": K}).status.name == "ok"
+    assert 1 <= len(compilations) <= 5
+    compilations.clear()
+    qjax.solve("delayed_vacation", "mean_wait", **point | {"lam": 0.3, "mu": 7, "K": 50})
+    assert not compilations
 
 
 def test_calls_from_several_threads():

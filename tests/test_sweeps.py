@@ -6,7 +6,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -29,19 +28,6 @@ def table(tmp_path):
         return qjax.load(qjax.sweep(study, tmp_path / "out", progress=False, overwrite=True, **options).folder)
 
     return table
-
-
-@pytest.fixture
-def compilations():
-    lowered = []
-
-    def listen(event, *_, **details):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
-            lowered.append(details)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield lowered
-    jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def test_measures_with_an_argument_and_columns_are_stored(table):

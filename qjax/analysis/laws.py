@@ -14,7 +14,7 @@ from qjax.language.graph import KILLING, Graph
 from qjax.language.measures import Count, Period, Wait
 from qjax.language.seating import common_service_time, seating
 from qjax.language.table import Table
-from qjax.qbd.chain import gather_sums, ratio
+from qjax.qbd.chain import TOO_RARE, gather_sums, ratio
 from qjax.qbd.inversion import CountLaw, TimeLaw, Transform, series_length
 from qjax.qbd.passages import Marks, Passage
 from qjax.qbd.steady_state import SteadyState
@@ -30,7 +30,7 @@ def _series_length(graph: Graph) -> int:
 
 
 def _per(rate: Array) -> Array:
-    return jnp.where(rate > 0, ratio(1.0, rate), 0)
+    return jnp.where(rate > TOO_RARE, ratio(1.0, rate), 0)
 
 
 class PassagePlan:
@@ -67,7 +67,7 @@ class PassagePlan:
             if counts
             else TimeLaw(lambda s: transform(s, 1.0) * scale, endless, _series_length(self.graph), self.numbers, mean)
         )
-        return law, total > 0, jnp.ones_like(total, bool)
+        return law, total > TOO_RARE, jnp.ones_like(total, bool)
 
 
 class WaitPlan:
@@ -105,7 +105,7 @@ class WaitPlan:
             present = steady.sums(jnp.ones(1), states, 0, 0, 1, np.r_[chain.level, np.ones(chain.order)])[:, 0]
             # Both sides lose digits in proportion to the number present.
             trusted = jnp.abs(law.moment(1) * arrival_rate / present - 1) <= LITTLE_TOLERANCE + 1e-14 * present
-        return law, arrival_rate > 0, trusted
+        return law, arrival_rate > TOO_RARE, trusted
 
     def _service_transform(self, arrays: Arrays, points: int) -> Transform:
         assert self.service is not None

@@ -36,9 +36,12 @@ class ChainPattern:
         self.size = size
 
     @functools.cached_property
-    def bandwidth(self) -> int:
+    def band(self) -> tuple[int, int]:
+        """Bounds on how far back and how far ahead a transition goes. The first is not tiny, nor above the second."""
         source, target, _ = self.entries
-        return int(np.abs(source - target)[target < self.size].max(initial=1))
+        distances = (target - source)[target < self.size]
+        back, ahead = -int(distances.min(initial=-1)), int(distances.max(initial=1))
+        return max(back, min(ahead, 6)), max(back, ahead)
 
     @functools.cache  # noqa: B019
     def minus_matrix(self, row: bool) -> Terms:

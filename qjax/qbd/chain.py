@@ -11,6 +11,9 @@ from jax import Array
 
 from qjax.kernels import ChainPattern, Terms, matmul, product, selected_kernel
 
+# The kernels cut off probabilities below 1e-180, so a sum of them that is near that has lost part of its value.
+TOO_RARE = 1e-150
+
 
 @dataclass(frozen=True, eq=False)
 class Chain:
@@ -100,13 +103,13 @@ def times_vector(matrix: Array, vector: Array) -> Array:
 
 
 def ratio(above: Any, below: Any) -> Array:
-    """Division whose derivative is zero, and so harms nothing else, where `below` is zero."""
-    zero = below == 0
-    undefined = jnp.where(above == 0, jnp.nan, jnp.where(jnp.real(above) > 0, jnp.inf, -jnp.inf))
-    return jnp.where(zero, undefined, above / jnp.where(zero, 1, below))
+    """Division whose derivative is zero, and so harms nothing else, where `below` is too rare to divide by."""
+    rare = jnp.abs(below) < TOO_RARE
+    undefined = jnp.where(jnp.abs(above) > TOO_RARE**0.5, jnp.sign(above) * jnp.inf, jnp.nan)
+    return jnp.where(rare, undefined, above / jnp.where(rare, 1, below))
 
 
 def working_numbers(pattern: ChainPattern) -> int:
     """Roughly how many numbers one point needs while its chain is solved. The portable kernel stores the whole band."""
     native = selected_kernel() != "portable" and jax.default_backend() == "cpu"
-    return 3 * pattern.size if native else 8 * (pattern.size + pattern.bandwidth) * pattern.bandwidth
+    return 3 * pattern.size if native else 4 * (pattern.size + pattern.band[0]) * sum(pattern.band)

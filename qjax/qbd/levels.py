@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from qjax.kernels import matmul
-from qjax.qbd.chain import vector_times
+from qjax.qbd.chain import TOO_RARE, vector_times
 from qjax.qbd.steady_state import SteadyState
 
 QUANTILE_BITS = 40
@@ -19,7 +19,7 @@ class LevelLaw:
         states = np.flatnonzero(kept)
         by_level = steady.sums(jnp.ones(1), states, 0, self.chain.level[states], self.chain.top + 2)
         mass = by_level.sum(-1, keepdims=True)
-        self.exists, self.per_mass = mass[:, 0] > 0, 1 / jnp.where(mass > 0, mass, 1)
+        self.exists, self.per_mass = mass[:, 0] > TOO_RARE, 1 / jnp.where(mass > TOO_RARE, mass, 1)
         self.by_level = by_level * self.per_mass  # the last entry is the whole tail
         self.kept_phases = kept[self.chain.boundary :].astype(float)
 

@@ -109,7 +109,9 @@ def _merge_alike(journey: Journey, rate: np.ndarray, generic: np.ndarray) -> tup
     edges = _Edges(journey.source, journey.target, rate, journey.stays_long)
     # DONE indexes the last entry, which is a class of its own.
     classes = lump(np.r_[journey.layer, -1], edges.source, edges.target, edges.stays_long, generic[edges.rate])[:-1]
-    _, leaders, classes = np.unique(classes, return_index=True, return_inverse=True)
+    # A merged node takes the place of its last member, so that few edges lead back.
+    _, from_end, classes = np.unique(classes[::-1], return_index=True, return_inverse=True)
+    leaders, classes = len(classes) - 1 - from_end, classes[::-1]
     node = np.r_[np.argsort(np.argsort(leaders))[classes], DONE]
     edges = edges.only(leaders[classes[edges.source]] == edges.source)
     edges = edges._replace(source=node[edges.source], target=node[edges.target])
