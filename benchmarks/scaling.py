@@ -49,14 +49,20 @@ def print_efficiency() -> None:
     print_table(f"G and R of dense blocks. NumPy's DGEMM of order 3000 reaches {peak:.0f} GFLOP/s", rows)
 
 
+def print_times() -> None:
+    for order in ORDERS:
+        print(matrices_microseconds(blocks(order)), solve_microseconds(order, POINTS[order]))
+
+
 def print_cores() -> None:
     if not hasattr(os, "sched_getaffinity") or len(cores := sorted(os.sched_getaffinity(0))) < 2:
         return
     times = []
     for count in (1, 2):
-        command = [sys.executable, str(Path(__file__))]
-        pin = lambda count=count: os.sched_setaffinity(0, cores[:count])  # noqa: E731
-        times.append(np.loadtxt(subprocess.check_output(command, preexec_fn=pin, text=True).splitlines()))
+        # The process is pinned before JAX starts its threads.
+        script = f"import os; os.sched_setaffinity(0, {cores[:count]}); import scaling; scaling.print_times()"
+        printed = subprocess.check_output([sys.executable, "-c", script], cwd=Path(__file__).parent, text=True)
+        times.append(np.loadtxt(printed.splitlines()))
     matrices, whole = (times[0] / times[1]).T.tolist()
     print_table("Two cores against one", [["order", *ORDERS], ["G and R", *matrices], ["whole solve", *whole]])
 
@@ -71,8 +77,3 @@ def main() -> None:
     print_table("Whole N-policy solve", [["N", *thresholds], ["µs a point", *times]])
     print_efficiency()
     print_cores()
-
-
-if __name__ == "__main__":  # one of the pinned processes of print_cores
-    for each in ORDERS:
-        print(matrices_microseconds(blocks(each)), solve_microseconds(each, POINTS[each]))

@@ -14,6 +14,7 @@ from qjax.kernels.operations import (
     solve,
     stationary,
     stein,
+    times_geometric,
 )
 from qjax.kernels.patterns import ChainPattern, Terms
 from qjax.kernels.portable.dense import LEAK
@@ -33,4 +34,5 @@ __all__ = [
     "solve",
     "stationary",
     "stein",
+    "times_geometric",
 ]

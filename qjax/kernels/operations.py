@@ -36,6 +36,11 @@ def geometric(a: Any) -> Array:
     return _geometric(a)[0]
 
 
+def times_geometric(rows: Array, total: Array, a: Array, flip: bool = False) -> Array:
+    """`rows @ total`, where `total` is `geometric(a)`. Its derivative goes to `a` with no product of two matrices."""
+    return _times_geometric(rows, jax.lax.stop_gradient(total), a, flips=(False, flip))[0]
+
+
 def stein(a: Any, b: Any, c: Any) -> Array:
     """The solution of X = C + A X B, where the spectral radii of A and B multiply to less than 1."""
     return _stein(a, b, c)[0]
@@ -85,6 +90,9 @@ _matmul = Operation(
     lambda a, b, flips: [((a.shape[-2 + flips[0]], b.shape[-1 - flips[1]]), a.dtype)],
     dense.flipped_matmul,
     lambda flips: ("matmul", np.array(flips, np.int32)),
+)
+_times_geometric = Operation(
+    (2, 2, 2), lambda rows, *_, flips: [(rows.shape[-2:], rows.dtype)], dense.times_geometric, _matmul.native_call
 )
 _geometric = Operation((2,), lambda a: [(a.shape[-2:], a.dtype)], dense.geometric, lambda: ("geometric",))
 _stein = Operation((2, 2, 2), lambda a, b, c: [(c.shape[-2:], c.dtype)], dense.stein, lambda: ("stein",))
@@ -165,6 +173,13 @@ def _geometric_tangent(total: Array, operands: Any, tangents: Any) -> Array:
     return matmul(matmul(resolvent, tangents[0]), resolvent)
 
 
+def _times_geometric_tangent(y: Array, operands: Any, tangents: Any, flips: tuple[bool, bool]) -> Array:
+    # y = (rows + y) a
+    (rows, total, a), (d_rows, _, da) = operands, tangents
+    through_a = None if da is None else matmul(rows + y, da, flips)
+    return _sum(through_a, times_geometric(_sum(d_rows, through_a), total, a, flips[1]))
+
+
 def _stein_tangent(x: Array, operands: Any, tangents: Any) -> Array:
     (a, b, _), (da, db, dc) = operands, tangents
     through_a = None if da is None else matmul(da, matmul(x, b))
@@ -212,6 +227,11 @@ def _reduce_tangents(results: Sequence[Array], *tangents: Array) -> list[Array]:
 _differentiate(_product, _product_rule(product), _product_transpose)
 _differentiate(_matmul, _product_rule(matmul), _matmul_transpose)
 _differentiate(_geometric, _geometric_tangent)
+_differentiate(
+    _times_geometric,
+    _times_geometric_tangent,
+    lambda cotangent, rows, total, a, flips: [times_geometric(cotangent, total, a, not flips[1]), None, None],
+)
 _differentiate(_stein, _stein_tangent, lambda cotangent, a, b, c: [None, None, stein(a.mT, b.mT, cotangent)])
 _differentiate(
     _solve,

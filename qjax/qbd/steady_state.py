@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qjax.kernels import LEAK, ChainPattern, Terms, geometric, product, reduce, stationary
-from qjax.qbd.chain import Chain, vector_times
+from qjax.kernels import LEAK, ChainPattern, Terms, geometric, product, reduce, stationary, times_geometric
+from qjax.qbd.chain import Chain
 from qjax.status import NOT_CONVERGED, OK, UNSTABLE
 
 # Rounding costs the tail sums about as many digits as the tail's mean length has. Past this, under six are left.
@@ -37,7 +37,7 @@ class SteadyState:
             self.phase_status = jnp.zeros((points, 0), jnp.int32)
             self.G = self.R = self._powers = jnp.zeros((points, 0, 0))
         self.weights = stationary(rates, closed_boundary(chain, self.rates.shape[-1]))
-        self._sums = [vector_times(self._top_weights(), self._powers)]
+        self._sums = [self._summed(self._top_weights())]
 
         mass, length = self._sums[0].sum(-1), self._tail_weights(1).sum(-1)
         self.scale = 1 / (1 + mass[:, None])
@@ -68,9 +68,12 @@ class SteadyState:
             return self.weights[:, 1 : 1 + chain.order]
         return self.weights[:, 1 + chain.place]
 
+    def _summed(self, vector: Array) -> Array:
+        return times_geometric(vector[:, None], self._powers, self.R)[:, 0]
+
     def _tail_weights(self, degree: int) -> Array:
         while len(self._sums) <= degree:
-            self._sums.append(vector_times(self._sums[-1], self._powers))
+            self._sums.append(self._summed(self._sums[-1]))
         return self._sums[degree]
 
     @property

@@ -49,7 +49,7 @@ bool product(const Arrays& in, const Array& out) {
 
 template <class T>
 bool matmul(const Arrays& in, const Array& out) {
-  const int32_t* flips = in[2].indices(0);
+  const int32_t* flips = in.back().indices(0);
   const int columns = out.last_axis, rows = out.width / columns, inner = in[0].width / rows;
   return for_each_tile(out.points, out.width * (inner + 12), [&] {
     return [&, a = scratch<T>(in[0].width), b = scratch<T>(in[1].width), c = scratch<T>(out.width),

@@ -21,6 +21,10 @@ def flipped_matmul(a: Array, b: Array, flips: tuple[bool, bool]) -> Array:
     return matmul(a.mT if flips[0] else a, b.mT if flips[1] else b)
 
 
+def times_geometric(rows: Array, total: Array, _: Array, flips: tuple[bool, bool]) -> Array:
+    return flipped_matmul(rows, total, flips)
+
+
 def matvec(a: Array, x: Array) -> Array:
     return (a * x[:, None, :]).sum(-1)
 
