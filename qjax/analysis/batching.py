@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from qjax.analysis.system import Arrays
+from qjax.analysis.system import Arrays, batch_shape
 from qjax.errors import InputError
 from qjax.kernels import is_costly
 from qjax.limits import MAX_BYTES_PER_POINT
@@ -34,7 +34,7 @@ def map_points(
     function: Callable[[Arrays, int], Any], arrays: Arrays, numbers_per_point: int, devices: Sequence[Any]
 ) -> Any:
     """`function(arrays, points)` sees arrays of shape (points or 1, entries), and gives a tree with a row a point."""
-    shape = np.broadcast_shapes(*(values.shape[:-1] for values in arrays.values()))
+    shape = batch_shape(arrays)
     points = math.prod(shape)
     shared = {name: x.reshape(1, x.shape[-1]) for name, x in arrays.items() if math.prod(x.shape[:-1]) == 1}
     own = {

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 
 from qjax.distributions import MMAP, as_arrivals, as_service
-from qjax.distributions.arrays import as_array, is_traced, namespace
+from qjax.distributions.arrays import as_array, is_traced, namespace, off_diagonal
 from qjax.distributions.checks import PRINT_ROUNDING
 from qjax.errors import InputError, unknown_name
-from qjax.language import Model
+from qjax.language import Array, Model
 from qjax.language.parameters import rate_names
-from qjax.limits import LARGEST_VALUE, MAX_POINTS_IN_MEMORY, MAX_THRESHOLD, SMALLEST_VALUE
+from qjax.limits import LARGEST_VALUE, MAX_POINTS_IN_MEMORY, MAX_THRESHOLD
 
 # The array that is 0 at the points which are known to be invalid before anything is solved.
 VALID = "#valid"
@@ -150,7 +150,7 @@ def _add_process(name: str, parameter: Any, value: Any, structure: dict[str, Any
         arrays.update({rate: own * (both / total) for rate, own in zip(names, own_rates, strict=True)})
 
     xp = namespace(*jax.tree.leaves(process))
-    hidden = xp.where(np.eye(process.order, dtype=bool), 0.0, process.T if parameter.kind == "service" else process.D0)
+    hidden = off_diagonal(process.T if parameter.kind == "service" else process.D0)
     if parameter.kind == "service":
         parts = {"alpha": process.alpha, "T": _flattened(hidden, 2) / total, "exit": process.exit / total}
     else:
@@ -159,9 +159,9 @@ def _add_process(name: str, parameter: Any, value: Any, structure: dict[str, Any
             matrix, rate = process.marks[mark * marked], own_rates[mark * marked]
             parts[f"D{mark + 1}"] = _flattened(matrix, 2) / xp.where(rate > 0, rate, 1)
     arrays.update({f"{name}.{key}": part for key, part in parts.items()})
-    off_diagonal = ~np.eye(process.order, dtype=bool).ravel()
+    between_phases = ~np.eye(process.order, dtype=bool).ravel()
     nonzero = {
-        key: (off_diagonal if key in ("T", "D0") else np.ones(part.shape[-1], bool))
+        key: (between_phases if key in ("T", "D0") else np.ones(part.shape[-1], bool))
         if is_traced(part)
         else (np.asarray(part) != 0).any(tuple(range(part.ndim - 1)))
         for key, part in parts.items()
@@ -198,9 +198,12 @@ def _bound(name: str, parameter: Any, values: Any, bounds: Mapping[str, int]) ->
     largest = _check_limit(name, values)
     if largest > bounds.get(name, math.inf):
         raise InputError(f"{name} = {largest:g} is above its bound of {bounds[name]}.")
-    # Powers of two: a loop over thresholds compiles a few times, and does at most twice the work it needs.
-    rounded = max(SMALLEST_BOUND, 1 << (math.ceil(max(largest, parameter.span[0])) - 1).bit_length())
-    return bounds.get(name, min(rounded, math.ceil(parameter.span[1])))
+    return bounds.get(name, min(rounded_bound(max(largest, parameter.span[0])), math.ceil(parameter.span[1])))
+
+
+def rounded_bound(largest: float) -> int:
+    """A power of two: a loop over thresholds compiles a few times, and does at most twice the work it needs."""
+    return max(SMALLEST_BOUND, 1 << (math.ceil(largest) - 1).bit_length())
 
 
 def faults(model: Model, structure: Mapping[str, Any], arrays: Mapping[str, Any]) -> dict[str, Any]:
@@ -218,8 +221,8 @@ def faults(model: Model, structure: Mapping[str, Any], arrays: Mapping[str, Any]
             if parameter.kind == "threshold" and structure[name] is not None:
                 good = good & (values <= structure[name])
         good = good.all(-1)
-        if getattr(parameter, "stochastic", False):
-            good = good & (abs(rows_of(values, structure[name]).sum(-1) - 1) <= PRINT_ROUNDING).all(-1)
+        if isinstance(parameter, Array):
+            good = good & parameter.allows_rows(rows_of(values, structure[name])).all(-1)
         found[name] = ~good
     return found
 
@@ -236,12 +239,7 @@ def _refuse_invalid(model: Model, call: Call) -> None:
             raise InputError(f"The rates of {name.partition('.')[0]} differ too much: by over {LARGEST_VALUE:g}.")
         parameter, values = model.parameters[name], call.arrays[name]
         if parameter.kind == "array":
-            rows = rows_of(values, call.structure[name])
-            bad = ~parameter.allows(rows).all(-1) | parameter.stochastic & (abs(rows.sum(-1) - 1) > PRINT_ROUNDING)
-            place = f"row {bad.argmax() + 1} is" if parameter.ndim > 1 else "got"
-            raise InputError(f"{name} must be {parameter.describe()}; {place} {rows[bad.argmax()].tolist()!r:.200}.")
+            parameter.check(name, values.reshape(call.structure[name]))
         if parameter.kind != "real":
             _check_limit(name, values)
-        extreme = 0 < abs(values.item()) < SMALLEST_VALUE or LARGEST_VALUE < abs(values.item()) < math.inf
-        size = f", between {SMALLEST_VALUE:g} and {LARGEST_VALUE:g} in size" if extreme else ""
-        raise InputError(f"{name} must be {parameter.describe()}{size}; got {values.item():.15g}.")
+        raise parameter.refusal(name, values.item())

@@ -15,9 +15,9 @@ from qjax.analysis.problem import Problem
 from qjax.analysis.solution import Solution
 from qjax.analysis.solving import Names, requests_for, solve_problem
 from qjax.analysis.system import Arrays, System
-from qjax.distributions.arrays import as_array, common_batch, is_traced, namespace
+from qjax.distributions.arrays import as_array, common_batch, is_traced, namespace, off_diagonal
 from qjax.errors import InputError
-from qjax.kernels import jit_by_kernel, reduce, selected_kernel
+from qjax.kernels import jit_by_kernel, reduce, runs_natively
 from qjax.language import Formula, Occupancy
 from qjax.language.measures import LEVEL_MEASURES
 from qjax.language.offers import offers_of
@@ -61,7 +61,7 @@ def fundamental_matrices(*, down: Any, local: Any, up: Any) -> FundamentalMatric
 
 @jit_by_kernel
 def _fundamental_matrices(_: None, down: Array, local: Array, up: Array) -> Any:
-    if selected_kernel() != "portable" and jax.default_backend() == "cpu":
+    if runs_natively():
         return reduce(down, local, up, None)
     blocks, order = (down, local, up), local.shape[-1]
     flat = {name: block.reshape(*block.shape[:-2], order**2) for name, block in zip(STEPS, blocks, strict=True)}
@@ -87,7 +87,7 @@ def _matrix(block: Any, name: str) -> Any:
 def _refuse_invalid(blocks: dict[str, Any], place: str) -> None:
     blocks = {name: np.asarray(block) for name, block in blocks.items()}
     diagonal = np.diag(blocks["local"])
-    rates = blocks | {"local": np.where(np.eye(len(diagonal), dtype=bool), 0, blocks["local"])}
+    rates = blocks | {"local": off_diagonal(blocks["local"])}
     for name, block in rates.items():
         for row, column in np.argwhere(~((block >= 0) & (block < np.inf))):
             raise InputError(

@@ -12,9 +12,8 @@ from qjax.analysis.laws import plan_for
 from qjax.analysis.system import Arrays, ModelSystem, System
 from qjax.errors import ModelError
 from qjax.kernels import selected_kernel
-from qjax.language.graph import is_true
 from qjax.language.measures import Count, DecayRate, Flow, Formula, Law, Mean, Measure, Occupancy, Ratio, Share
-from qjax.language.offers import Offer, find_offer
+from qjax.language.offers import Offer, find_offer, operand_offer
 from qjax.language.rules import blamed
 from qjax.language.symbols import ONE, Expr
 from qjax.language.table import Table
@@ -52,12 +51,6 @@ class _Measures:
         return member
 
 
-def _operand(system: System, part: str | Measure, owner: Offer) -> Offer:
-    if isinstance(part, str):
-        return find_offer(system.offers, part, system.name)
-    return Offer(owner.name, "", False, None, part, "mean" if isinstance(part, Law) else None)
-
-
 def needs(system: System, requests: Iterable[Request], arrays: Arrays) -> list[Offer]:
     """The requested measures and all that they are made from. Formulas are tried on ones to see what they read."""
     found: dict[tuple[int, str | None], Offer] = {}
@@ -70,7 +63,7 @@ def needs(system: System, requests: Iterable[Request], arrays: Arrays) -> list[O
         found[id(measure), offer.statistic] = offer
         if isinstance(measure, Ratio):
             for part in (measure.above, measure.below):
-                visit(_operand(system, part, offer), None, (*path, measure))
+                visit(operand_offer(system.offers, part, offer, system.name), None, (*path, measure))
         if isinstance(measure, Formula):
             reader = _Measures(system, functools.partial(visit, path=(*path, measure)))
             with blamed(lambda: f"measure {offer.name!r}"), np.errstate(all="ignore"):
@@ -151,7 +144,8 @@ class Evaluation:
         if measure in self.rewards:
             return self.rewards[measure]
         if isinstance(measure, Ratio):
-            above, below = (_operand(self.system, part, offer) for part in (measure.above, measure.below))
+            offers, owner = self.system.offers, self.system.name
+            above, below = (operand_offer(offers, part, offer, owner) for part in (measure.above, measure.below))
             return ratio(self._value(above, None), self._value(below, None))
         if isinstance(measure, DecayRate):
             return decay_rate(self.steady)
@@ -170,7 +164,7 @@ class Evaluation:
     def _shares(self, name: str, share: Share, wanted: np.ndarray) -> Array:
         assert isinstance(self.system, ModelSystem)
         graph, chain = self.system.graph, self.system.chain
-        keys = graph.by_state(lambda state: graph.rules.of_state(name, share.key, state).sample)
+        keys = graph.keys(name, share.key)
         distinct, state_keys = np.unique(np.r_[wanted, keys], return_inverse=True)
         columns, state_keys = state_keys[: len(wanted)], state_keys[len(wanted) :]
         if share.after is None:
@@ -187,8 +181,7 @@ class Evaluation:
         if isinstance(measure, Occupancy):
             kept = np.ones(len(system.chain.level), bool)
             if (given := measure.given) and isinstance(system, ModelSystem):
-                rules = system.graph.rules
-                kept = system.graph.by_state(lambda s: is_true(offer.name, rules.of_state(offer.name, given, s)))
+                kept = system.graph.holds(offer.name, given)
             law: Any = LevelLaw(self.steady, kept, measure.minus)
             exists = law.exists
         else:

@@ -11,13 +11,13 @@ from jax import Array
 
 from qjax.analysis.binding import Call, bind
 from qjax.analysis.evaluation import Request
-from qjax.analysis.system import Arrays, ModelSystem
+from qjax.analysis.system import Arrays, ModelSystem, batch_shape
 from qjax.distributions.arrays import is_traced
 from qjax.errors import InputError, ModelError
 from qjax.kernels import jit_by_kernel
 from qjax.language import Model
-from qjax.language.measures import Formula, Law, Measure, Ratio, Share
-from qjax.language.offers import Offer, find_offer
+from qjax.language.measures import Formula, Measure, Ratio, Share
+from qjax.language.offers import Offer, find_offer, operand_offer
 from qjax.language.rules import blamed
 from qjax.language.table import Table
 
@@ -66,9 +66,7 @@ class Reader:
         return value
 
     def _operand(self, part: str | Measure, owner: Offer) -> np.ndarray:
-        if isinstance(part, str):
-            return self._value(find_offer(self._model.offers, part, self._model.name), None)
-        return self._value(Offer(owner.name, "", False, None, part, "mean" if isinstance(part, Law) else None), None)
+        return self._value(operand_offer(self._model.offers, part, owner, self._model.name), None)
 
     def _formula(self, name: str, formula: Formula, *argument: int) -> np.ndarray:
         with blamed(lambda: f"measure {name!r}"):
@@ -102,10 +100,6 @@ class Block(NamedTuple):
     valid: np.ndarray
     rates: np.ndarray
     tables: list[np.ndarray]
-
-
-def batch_shape(arrays: Arrays) -> tuple[int, ...]:
-    return np.broadcast_shapes(*(values.shape[:-1] for values in arrays.values()))
 
 
 def blocks(system: ModelSystem, tables: Sequence[Table], arrays: Arrays, numbers: int) -> Iterator[Block]:
@@ -148,12 +142,5 @@ def reward_table(system: ModelSystem, offer: Offer) -> tuple[np.ndarray, Table]:
 @functools.lru_cache(maxsize=512)
 def share_keys(system: ModelSystem, offer: Offer) -> np.ndarray:
     """The key of a Share in each of the chain's states."""
-    graph, share = system.graph, offer.measure
-    assert isinstance(share, Share)
-    return graph.by_state(lambda state: graph.rules.of_state(offer.name, share.key, state).sample)
-
-
-def refuse_negative_rate(system: Any, call: Call, invalid: Any) -> None:
-    """A plain call with only scalars says which transition is at fault."""
-    if call.is_plain_scalar and invalid and system.graph.doubtful and (message := system.negative_rate(call.arrays)):
-        raise ModelError(message)
+    assert isinstance(offer.measure, Share)
+    return system.graph.keys(offer.name, offer.measure.key)

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -15,9 +14,10 @@ from qjax.analysis.batching import SMALLEST_CHUNK, chunk_points, map_points
 from qjax.analysis.binding import VALID, Call
 from qjax.analysis.evaluation import Evaluation, Request, numbers_per_point
 from qjax.analysis.machine import chosen_devices
-from qjax.analysis.system import Arrays, System, system_for
+from qjax.analysis.system import Arrays, System, batch_shape, system_for
 from qjax.analysis.threads import can_share, map_chunks
-from qjax.distributions.arrays import is_traced
+from qjax.distributions.arrays import is_traced, namespace
+from qjax.distributions.checks import whole_number
 from qjax.errors import InputError
 from qjax.kernels import jit_by_kernel, selected_kernel
 from qjax.language import Model
@@ -60,10 +60,15 @@ class Problem:
     def offers(self) -> Mapping[str, Any]:
         return self.systems[0].offers
 
+    def states(self, level: int) -> list[Mapping[str, Any]]:
+        if len(self.systems) > 1:
+            raise InputError("Each size has other states. Solve one size at a time.")
+        return self.systems[0].labels(whole_number(level, "The level", 0, 2**40))
+
     def run(self, requests: Sequence[Request], array: Any = None, one_argument: bool = False) -> Results:
         def run_part(system: System, arrays: Arrays) -> Results:
             job = _Job(system, tuple(requests), chosen_devices(), one_argument)
-            points = math.prod(np.broadcast_shapes(*(values.shape[:-1] for values in arrays.values())))
+            points = math.prod(batch_shape(arrays))
             if points > SMALLEST_CHUNK and not job.devices and can_share(arrays) and not is_traced(array):
                 size = _chunk_size(job, tuple((name, x.shape[-1]) for name, x in arrays.items()), selected_kernel())
                 if points > size:
@@ -81,8 +86,7 @@ class Problem:
         def join(*pieces: Any) -> Any:
             if len({piece.shape[1:] for piece in pieces}) > 1:
                 raise InputError("This result has another shape for each size. Solve one size at a time.")
-            xp = jnp if any(isinstance(x, jax.core.Tracer) for x in (position, *pieces)) else np
-            return xp.concatenate(pieces)[position]
+            return namespace(position, *pieces).concatenate(pieces)[position]
 
         return jax.tree.map(join, *results)
 
@@ -93,8 +97,7 @@ def problem_for(model: Model, call: Call) -> Problem:
         return Problem((system_for(model, call.structure),), (call.arrays,))
 
     def flat(values: Any) -> Any:
-        xp = jnp if isinstance(values, jax.core.Tracer) else np
-        return xp.broadcast_to(values, (*call.shape, values.shape[-1])).reshape(-1, values.shape[-1])
+        return namespace(values).broadcast_to(values, (*call.shape, values.shape[-1])).reshape(-1, values.shape[-1])
 
     sizes = np.concatenate([flat(call.arrays[name]) for name in varying], axis=1)
     valid = np.all([model.parameters[name].allows(sizes[:, i]) for i, name in enumerate(varying)], axis=0)

@@ -14,15 +14,13 @@ from qjax.analysis.observables import (
     Block,
     Observable,
     Reader,
-    batch_shape,
     bind_plain,
     blocks,
     observables_for,
-    refuse_negative_rate,
 )
 from qjax.analysis.problem import problem_for
 from qjax.analysis.solving import Names, requests_for
-from qjax.analysis.system import Arrays, ModelSystem
+from qjax.analysis.system import Arrays, ModelSystem, batch_shape, refuse_negative_rate
 from qjax.analysis.tallies import Tally, table_for
 from qjax.distributions.arrays import as_array
 from qjax.distributions.checks import whole_number
@@ -102,7 +100,7 @@ def simulate(
     call = bind_plain(model, params, "simulate")
     problem = problem_for(model, call)
     outcome = problem.each(lambda system, arrays: _run(system, arrays, list(requests.values()), plan))
-    refuse_negative_rate(problem.systems[0], call, np.all(outcome.status == INVALID))
+    refuse_negative_rate(problem.systems[0], call, outcome.status)
     estimates, errors = (dict(zip(requests, np.moveaxis(part, -1, 0), strict=True)) for part in outcome[:2])
     if unsettled := np.sum(outcome.unsettled):
         where = f" at {unsettled} points" if call.shape else ""

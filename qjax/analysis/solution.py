@@ -58,9 +58,7 @@ class Solution:
 
     def states(self, level: int) -> list[Mapping[str, Any]]:
         """The variables and phases of each state of a level."""
-        if len(self._problem.systems) > 1:
-            raise InputError("Each size has other states. Solve one size at a time.")
-        return self._problem.systems[0].labels(whole_number(level, "The level", 0, 2**40))
+        return self._problem.states(level)
 
     def state_probabilities(self, level: int) -> Array:
         """The probability of each of `states(level)`."""

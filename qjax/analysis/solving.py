@@ -7,13 +7,11 @@ from qjax.analysis.binding import bind
 from qjax.analysis.evaluation import Request, numbers_per_point
 from qjax.analysis.problem import Problem, problem_for
 from qjax.analysis.solution import Solution
-from qjax.analysis.system import ModelSystem
-from qjax.distributions.arrays import is_traced
-from qjax.errors import ModelError
+from qjax.analysis.system import refuse_negative_rate
 from qjax.language import Model
 from qjax.language.offers import Offer, parse_request
 from qjax.models import get_model
-from qjax.status import INVALID, Status
+from qjax.status import Status
 
 Names = Iterable[str] | str | None
 
@@ -31,10 +29,7 @@ def solve(
     call = bind(model, params, bounds)
     problem = problem_for(model, call)
     solution = solve_problem(problem, requests)
-    system, code = problem.systems[0], solution.status.code
-    assert isinstance(system, ModelSystem)
-    if system.graph.doubtful and call.is_plain_scalar and not is_traced(code) and code == INVALID:
-        raise ModelError(system.negative_rate(call.arrays))
+    refuse_negative_rate(problem.systems[0], call, solution.status.code)
     return solution
 
 

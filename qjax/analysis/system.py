@@ -8,14 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qjax.analysis.binding import faults, rows_of
+from qjax.analysis.binding import Call, faults, rows_of
+from qjax.distributions.arrays import is_traced
+from qjax.errors import ModelError
 from qjax.language import Model
 from qjax.language.graph import KILLING, Graph
 from qjax.language.offers import Offer
 from qjax.language.rules import Namespace, Rules
 from qjax.qbd.chain import Chain
+from qjax.status import INVALID
 
 Arrays = Mapping[str, Any]
+
+
+def batch_shape(arrays: Arrays) -> tuple[int, ...]:
+    return np.broadcast_shapes(*(values.shape[:-1] for values in arrays.values()))
 
 
 class System:
@@ -84,15 +91,21 @@ class ModelSystem(System):
     def labels(self, level: int) -> list[Mapping[str, Any]]:
         return self.graph.labels(level)
 
-    def negative_rate(self, arrays: Arrays) -> str | None:
-        """Which transition has no valid rate at a single point."""
-        doubts = np.asarray(self.graph.doubts.evaluate({**arrays, KILLING: np.zeros(1)}, ()))[self.graph.doubts.index]
-        for (step, _), rate in zip(self.graph.doubtful, doubts, strict=True):
-            if not 0 <= rate < np.inf and step.label is None:
-                return f"In {step}: the chances of the event {step.source[1]} add up to {1 - rate:g}, which is over 1."
-            if not 0 <= rate < np.inf:
-                return f"In {step}: the rate is {rate:g} at these parameters; it must be finite, and not negative."
-        return None
+
+def refuse_negative_rate(system: Any, call: Call, code: Any) -> None:
+    """A plain call with only scalars, whose status is `code`, says which transition has no valid rate."""
+    graph = system.graph
+    if not (graph.doubtful and call.is_plain_scalar and not is_traced(code) and code == INVALID):
+        return
+    doubts = np.asarray(graph.doubts.evaluate({**call.arrays, KILLING: np.zeros(1)}, ()))[graph.doubts.index]
+    for (step, _), rate in zip(graph.doubtful, doubts, strict=True):
+        if 0 <= rate < np.inf:
+            continue
+        if step.label is None:
+            raise ModelError(
+                f"In {step}: the chances of the event {step.source[1]} add up to {1 - rate:g}, which is over 1."
+            )
+        raise ModelError(f"In {step}: the rate is {rate:g} at these parameters; it must be finite, and not negative.")
 
 
 @functools.lru_cache(maxsize=128)

@@ -9,7 +9,7 @@ import numpy as np
 from qjax.analysis.observables import Observable, reward_table, share_keys
 from qjax.analysis.system import ModelSystem
 from qjax.errors import InputError
-from qjax.language.graph import Graph, is_true
+from qjax.language.graph import Graph
 from qjax.language.measures import Count, Flow, Mean, Occupancy, Period, Share, Wait
 from qjax.language.offers import Offer
 from qjax.language.seating import seating
@@ -106,7 +106,7 @@ def _masks(graph: Graph, offer: Offer) -> list[np.ndarray]:
 
     if isinstance(measure, Occupancy):
         given = measure.given or (lambda s, p: True)
-        return [graph.by_state(lambda state: is_true(name, graph.rules.of_state(name, given, state)))]
+        return [graph.holds(name, given)]
     if isinstance(measure, Share):
         return [picked(measure.after)]
     if isinstance(measure, Period | Count):

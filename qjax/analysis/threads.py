@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from qjax.analysis.system import Arrays
+from qjax.analysis.system import Arrays, batch_shape
 from qjax.kernels import native
 
 FEW_CHUNKS = 12
@@ -24,7 +24,7 @@ def can_share(arrays: Arrays) -> bool:
 
 def map_chunks(function: Callable[[Arrays], Any], arrays: Arrays, size: int) -> Any:
     """`function(arrays)`, `size` points at a time, so that long batches of any length share one compilation."""
-    shape = np.broadcast_shapes(*(values.shape[:-1] for values in arrays.values()))
+    shape = batch_shape(arrays)
     points = math.prod(shape)
     if points < FEW_CHUNKS * size:  # padding the last of a few would waste too much
         chunks = 2 * math.ceil(points / (2 * size))

@@ -13,17 +13,15 @@ from qjax.analysis.evaluation import STATES, Request
 from qjax.analysis.horizon import Course, Horizon, blank_course
 from qjax.analysis.initial import initial_for
 from qjax.analysis.observables import (
-    batch_shape,
     bind_plain,
     blocks,
     observables_for,
-    refuse_negative_rate,
     reward_table,
 )
 from qjax.analysis.problem import Problem, problem_for
 from qjax.analysis.solution import MOST_LEVELS
 from qjax.analysis.solving import Names, requests_for
-from qjax.analysis.system import Arrays, ModelSystem
+from qjax.analysis.system import Arrays, ModelSystem, batch_shape, refuse_negative_rate
 from qjax.distributions.arrays import as_array
 from qjax.distributions.checks import whole_number
 from qjax.errors import InputError
@@ -60,9 +58,7 @@ class Transient:
 
     def states(self, level: int) -> list[Mapping[str, Any]]:
         """The variables and phases of each state of a level."""
-        if len(self._problem.systems) > 1:
-            raise InputError("Each size has other states. Solve one size at a time.")
-        return self._problem.systems[0].labels(whole_number(level, "The level", 0, 2**40))
+        return self._problem.states(level)
 
     def state_probabilities(self, level: int) -> np.ndarray:
         """The probability of each of `states(level)`."""
@@ -119,7 +115,7 @@ def transient(
     problem = problem_for(model, call)
     result = Transient(problem, times, arrivals, requests)
     if call.is_plain_scalar and result.status.code == INVALID:
-        refuse_negative_rate(problem.systems[0], call, True)
+        refuse_negative_rate(problem.systems[0], call, result.status.code)
         raise InputError(f"{model.name} cannot start with initial_in_system = {arrivals}: it does not let so many in.")
     return result
 

@@ -3,7 +3,7 @@
 Every operation takes any leading batch axes and real or complex numbers, and composes with JAX's transformations.
 """
 
-from qjax.kernels.dispatch import jit_by_kernel, selected_kernel
+from qjax.kernels.dispatch import jit_by_kernel, runs_natively, selected_kernel
 from qjax.kernels.operations import (
     geometric,
     is_costly,
@@ -30,6 +30,7 @@ __all__ = [
     "product",
     "reduce",
     "reduce_with_visits",
+    "runs_natively",
     "selected_kernel",
     "solve",
     "stationary",

@@ -35,6 +35,10 @@ def selected_kernel() -> str:
     return variants[0] if asked == "native" else asked
 
 
+def runs_natively() -> bool:
+    return selected_kernel() != "portable" and jax.default_backend() == "cpu"
+
+
 @functools.cache
 def _say_not_built() -> None:
     """pip hides what a build prints, so the user learns it here."""

@@ -9,7 +9,7 @@ import numpy as np
 from qjax.errors import ModelError
 from qjax.language import symbols
 from qjax.language.exploration import States, at_level, explore, polynomial
-from qjax.language.measures import PICKER_FIELDS, Flow, Mean, Picker
+from qjax.language.measures import PICKER_FIELDS, Flow, Mean, OfState, Picker
 from qjax.language.phases import Busy, Phases
 from qjax.language.rules import PLAIN, Rules, Step, describe, labels_of
 from qjax.language.symbols import ONE, ZERO, Expr
@@ -165,6 +165,13 @@ class Graph:
         """A function of the model's state, for each state of the chain."""
         return np.repeat([function(self.stand_in(state)) for state in self.states], self.counts)
 
+    def keys(self, name: str, key: OfState) -> np.ndarray:
+        return self.by_state(lambda state: self.rules.of_state(name, key, state).sample)
+
+    def holds(self, name: str, condition: OfState) -> np.ndarray:
+        """A mask over the chain's states."""
+        return self.by_state(lambda state: is_true(name, self.rules.of_state(name, condition, state)))
+
     def picked(self, name: str, picker: Picker) -> np.ndarray:
         """A mask over the moves."""
         return self.by_move([is_true(name, self.rules.pick(name, picker, step)) for step in self.steps]).astype(bool)
@@ -186,8 +193,13 @@ class Graph:
         earned: dict[int, Expr] = {}
         if isinstance(measure, Flow):
             self._add_flow(name, measure, earned)
+        else:
+            self._add_mean(name, measure, earned)
+        return list(earned), list(earned.values())
+
+    def _add_mean(self, name: str, measure: Mean, earned: dict[int, Expr]) -> None:
         for state, count in zip(self.states, self.counts.tolist(), strict=True):
-            if isinstance(measure, Flow) or state in self.padding:
+            if state in self.padding:
                 continue
             levels = range(state[0], state[0] + (3 if state[0] > self.top else 1))
             values = [self.rules.of_state(name, measure.reward, at_level(state, level)) for level in levels]
@@ -195,7 +207,6 @@ class Graph:
                 if not value.low == value.high == 0:
                     first = self.offsets[state] + degree * self.chain.order
                     earned |= dict.fromkeys(range(first, first + count), value)
-        return list(earned), list(earned.values())
 
     def _add_flow(self, name: str, flow: Flow, earned: dict[int, Expr]) -> None:
         # Shares of one event are added first: they often come to 1, which leaves far fewer distinct rates.

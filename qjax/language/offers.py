@@ -99,3 +99,10 @@ def parse_request(offers: Mapping[str, Offer], text: Any, owner: str) -> tuple[O
         raise InputError(f"{offer.name} needs one number, as in {offer.name}({0.99 if offer.argument == 'q' else 2}).")
     offer.check(value)
     return offer, value
+
+
+def operand_offer(offers: Mapping[str, Offer], part: str | Measure, ratio: Offer, owner: str) -> Offer:
+    """One side of a ratio. A measure with no name of its own takes the ratio's."""
+    if isinstance(part, str):
+        return find_offer(offers, part, owner)
+    return Offer(ratio.name, "", False, None, part, "mean" if isinstance(part, Law) else None)

@@ -1,8 +1,11 @@
 """The kinds of parameter that a model can declare."""
 
+import math
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
+from qjax.distributions.checks import PRINT_ROUNDING
+from qjax.errors import InputError
 from qjax.limits import LARGEST_VALUE, MAX_THRESHOLD, SMALLEST_VALUE
 
 
@@ -46,6 +49,12 @@ class Real(Parameter):
         """For NumPy or JAX arrays. It leaves `at_most` out."""
         low, high = self.span
         return (values >= low) & (values <= high) & ((abs(values) >= SMALLEST_VALUE) | (values == 0))
+
+    def refusal(self, name: str, value: float) -> InputError:
+        """The error for one number that it does not allow."""
+        extreme = 0 < abs(value) < SMALLEST_VALUE or LARGEST_VALUE < abs(value) < math.inf
+        size = f", between {SMALLEST_VALUE:g} and {LARGEST_VALUE:g} in size" if extreme else ""
+        return InputError(f"{name} must be {self.describe()}{size}; got {value:.15g}.")
 
     def describe(self, noun: str = "a number") -> str:
         low, high = self.low, self.at_most or self.high
@@ -93,6 +102,18 @@ class Array(Real):
     @property
     def ndim(self) -> int:
         return len(self.shape)
+
+    def allows_rows(self, rows: Any) -> Any:
+        good = self.allows(rows).all(-1)
+        return good & (abs(rows.sum(-1) - 1) <= PRINT_ROUNDING) if self.stochastic else good
+
+    def check(self, name: str, array: Any) -> None:
+        """Raise for the first row of one plain array that it does not allow."""
+        rows = array.reshape(-1, array.shape[-1]) if array.size else ()
+        for number, row in enumerate(rows, start=1):
+            if not self.allows_rows(row):
+                place = f"row {number} is" if array.ndim > 1 else "got"
+                raise InputError(f"{name} must be {self.describe()}; {place} {row.tolist()!r:.200}.")
 
     def describe(self, noun: str = "numbers") -> str:
         sums = f"probabilities {'whose rows' if self.ndim > 1 else 'that'} sum to 1"

@@ -4,12 +4,11 @@ import functools
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qjax.kernels import ChainPattern, Terms, matmul, product, selected_kernel
+from qjax.kernels import ChainPattern, Terms, matmul, product, runs_natively
 
 # The kernels cut off probabilities below 1e-180, so a sum of them that is near that has lost part of its value.
 TOO_RARE = 1e-150
@@ -111,5 +110,4 @@ def ratio(above: Any, below: Any) -> Array:
 
 def working_numbers(pattern: ChainPattern) -> int:
     """Roughly how many numbers one point needs while its chain is solved. The portable kernel stores the whole band."""
-    native = selected_kernel() != "portable" and jax.default_backend() == "cpu"
-    return 3 * pattern.size if native else 4 * (pattern.size + pattern.band[0]) * sum(pattern.band)
+    return 3 * pattern.size if runs_natively() else 4 * (pattern.size + pattern.band[0]) * sum(pattern.band)

@@ -129,11 +129,14 @@ class TimeLaw(NamedTuple):
         return (weights * tail_terms).sum(0), (weights * values.real).sum(0) / time, error
 
 
+def euler_taper(length: int, averaged: int, fewer: int) -> np.ndarray:
+    """The weight of each term in a binomial average of the last partial sums of a series, less its `fewer` last."""
+    binomial = np.array([math.comb(averaged, k) for k in range(averaged + 1)]) / 2.0**averaged
+    return np.r_[0.5, np.ones(length - fewer - averaged - 2), np.cumsum(binomial)[::-1], np.zeros(fewer)]
+
+
 def _euler_weights(length: int, fewer: int) -> np.ndarray:
-    """The weight of each term in a binomial average of the last partial sums of the alternating series."""
-    binomial = np.array([math.comb(AVERAGED, k) for k in range(AVERAGED + 1)]) / 2.0**AVERAGED
-    taper = np.r_[0.5, np.ones(length - fewer - AVERAGED - 2), np.cumsum(binomial)[::-1], np.zeros(fewer)]
-    return math.exp(DAMPING / 2) * (-1.0) ** np.arange(length) * taper
+    return math.exp(DAMPING / 2) * (-1.0) ** np.arange(length) * euler_taper(length, AVERAGED, fewer)
 
 
 class CountLaw(NamedTuple):

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from qjax.kernels import jit_by_kernel, solve
+from qjax.qbd.inversion import euler_taper
 from qjax.qbd.truncation import Moment, Truncation
 
 TERMS, AVERAGED, AT_ONCE = 64, 20, 8
@@ -51,8 +52,7 @@ def moments(
 
 def _weights() -> np.ndarray:
     """Rows: the sum, how it differs from those with fewer terms, and the transform times s at the one real node."""
-    taper = np.cumsum([math.comb(AVERAGED, k) / 2**AVERAGED for k in range(AVERAGED + 1)])[::-1]
-    full, *shorter = (np.r_[0.5, np.ones(TERMS - fewer - AVERAGED - 2), taper, np.zeros(fewer)] for fewer in (0, 1, 8))
+    full, *shorter = (euler_taper(TERMS, AVERAGED, fewer) for fewer in (0, 1, 8))
     sums = math.exp(DAMPING / 2) * (-1.0) ** np.arange(TERMS) * np.array([full, *(full - other for other in shorter)])
     return np.r_[sums, DAMPING / 2 * np.eye(1, TERMS)]
 

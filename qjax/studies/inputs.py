@@ -24,7 +24,7 @@ from qjax.studies.recipes import Recipe
 from qjax.studies.samples import read_sample
 from qjax.studies.scope import HEADER, LABEL, Scope
 from qjax.studies.text import as_finite, as_number, is_list, located, read_text
-from qjax.studies.values import Option, check_array, checked_number
+from qjax.studies.values import Option, checked_number
 
 SECTIONS = ("constants", "params", "points", "sample", "sweep", "derived")
 
@@ -195,7 +195,7 @@ class InputReader:
         for name, value in params.items():
             parameter = self.scope.parameters[name]
             if parameter.kind == "array":
-                check_array(name, parameter, value)
+                parameter.check(name, value)
             if (limit := getattr(parameter, "at_most", "")) in params and np.any(value > params[limit]):
                 raise InputError(f"{name} must be at most {limit}, which is {params[limit]}; got {value}.")
 

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from qjax.distributions import ARRIVALS, MAP, MMAP, PH, SERVICES, as_arrivals, as_service
-from qjax.distributions.checks import PRINT_ROUNDING
 from qjax.errors import InputError
-from qjax.limits import LARGEST_VALUE, MAX_THRESHOLD, SMALLEST_VALUE
+from qjax.limits import MAX_THRESHOLD
 from qjax.studies.names import resolve_name
 from qjax.studies.recipes import Parse, Recipe, describe, read_entries, read_process
 
@@ -81,19 +80,8 @@ def checked_number(name: str, parameter: Any, number: float) -> float | int:
     """A number that holds at every point, so that a bad one would spoil them all."""
     check_limit(parameter.kind, number)
     if not in_range(parameter, number):
-        extreme = 0 < abs(number) < SMALLEST_VALUE or LARGEST_VALUE < abs(number) < np.inf
-        size = f", between {SMALLEST_VALUE:g} and {LARGEST_VALUE:g} in size" if extreme else ""
-        raise InputError(f"{name} must be {parameter.describe()}{size}; got {number:.15g}.")
+        raise parameter.refusal(name, number)
     return int(number) if parameter.kind in COUNTING_KINDS and number.is_integer() else number
-
-
-def check_array(name: str, parameter: Any, array: np.ndarray) -> None:
-    """Likewise for a vector or a matrix."""
-    rows = array.reshape(-1, array.shape[-1]) if array.size else np.empty((0, 0))
-    for number, row in enumerate(rows, start=1):
-        if not in_range(parameter, row).all() or (parameter.stochastic and abs(row.sum() - 1) > PRINT_ROUNDING):
-            place = f"row {number} is" if array.ndim > 1 else "got"
-            raise InputError(f"{name} must be {parameter.describe()}; {place} {row.tolist()!r:.200}.")
 
 
 def number_column(kind: str, values: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from qjax import analysis, status
+from qjax.analysis.binding import rounded_bound
 from qjax.distributions.arrays import Process
 from qjax.errors import InputError
 from qjax.language import Model
@@ -111,8 +112,7 @@ def _make_problem(goal: Goal, fixed: dict[str, Any], data: Data) -> Problem:
     bounds = {control.name: int(control.high) for control in controls if control.whole}
     for name, value in (data.shared | data.varying).items():
         if name in parameters and parameters[name].kind == "threshold":
-            # A power of two, so that most other values compile nothing.
-            bounds[name] = min(2 ** math.ceil(math.log2(max(np.max(value), 8))), MAX_THRESHOLD)
+            bounds[name] = min(rounded_bound(np.max(value)), MAX_THRESHOLD)
     return Problem(
         goal.model, goal.formulas, controls, goal.needed, tuple(sorted(fixed.items())), tuple(sorted(bounds.items()))
     )
