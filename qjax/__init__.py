@@ -14,18 +14,18 @@ if "JAX_ENABLE_X64" not in os.environ:
 # Each name is imported when it is first used, so that a solve does not wait for pandas, optax or Matplotlib.
 _EXPORTS = {
     "analysis": "solve Solution",
-    "analysis.blocks": "fundamental_matrices solve_qbd Level",
-    "analysis.transients": "transient",
-    "analysis.simulation": "simulate",
+    "analysis.steady.user_blocks": "fundamental_matrices solve_qbd Level",
+    "analysis.transient.solving": "transient",
+    "analysis.simulation.simulating": "simulate",
     "distributions": "PH MAP MMAP",
     "errors": "InputError ModelError",
     "language": "Model Transition deterministic Queue Real Threshold Size Choice Array Arrivals Service "
     "Mean Flow Ratio Formula Share Period Count Wait Occupancy",
     "models": "get_model",
     "status": "Status",
-    "studies.load": "load",
-    "studies.optimizer": "optimize",
-    "studies.sweep": "sweep",
+    "results.loading": "load",
+    "optimizer": "optimize",
+    "runner.sweeping": "sweep",
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 

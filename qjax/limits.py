@@ -1,22 +1,46 @@
 """Sizes past which qjax refuses at once, before it spends memory. docs/limits.md lists them for users."""
 
+# Models
 MAX_BLOCK_ORDER = 1_000
 MAX_THRESHOLD = 10_000
 MAX_STATES = 500_000
 MAX_TAGGED_STATES = 4_000_000
+MAX_BYTES_PER_POINT = 8 * 2**30
+# Products of a few parameters must stay far from overflow, and from the kernels' own smallest rate.
+SMALLEST_VALUE, LARGEST_VALUE = 1e-50, 1e50
+
+# Measures
+MAX_MOMENT = 4
+MAX_COUNT = 10_000
+MAX_LISTED_LEVELS = 10**6
+
+# Processes
+MAX_FITTED_ORDER = 200
+MAX_PROCESS_MOMENT = 100
+MAX_LAG = 100_000
+# The share of a row's total that may be missing or in excess because its entries were rounded for print.
+PRINT_ROUNDING = 5e-4
+
+# Calls
 MAX_POINTS_IN_MEMORY = 200_000_000
+MAX_REPLICATIONS = 10_000
+MAX_EVENTS = 10**7
+MAX_OPTIMIZED_POINTS = 1_000_000
+MAX_STARTS = 1_000
+MAX_SIZE_COMBINATIONS = 1_000
+
+# Studies
 MAX_SWEEP_POINTS = 10**11
+MAX_SAMPLE_POINTS = 2**30
 MAX_STUDY_FILE_BYTES = 8 * 2**20
 MAX_POINTS_FILE_BYTES = 2**30
-MAX_FITTED_ORDER = 200
+MAX_STUDY_NAMES = 1_000
+MAX_STUDY_TIMES = 100_000
+MAX_NAME_LENGTH = 200
 MAX_EXPRESSION_LENGTH = 10_000
 MAX_EXPRESSION_DEPTH = 50
 MAX_EXPONENT = 256
-MAX_SAMPLE_POINTS = 2**30
-MAX_STUDY_NAMES = 1_000
-MAX_STUDY_TIMES = 100_000
-# Products of a few parameters must stay far from overflow, and from the kernels' own smallest rate.
-SMALLEST_VALUE, LARGEST_VALUE = 1e-50, 1e50
-MAX_MOMENT = 4
-MAX_COUNT = 10_000
-MAX_BYTES_PER_POINT = 8 * 2**30
+
+# Plots
+MAX_CURVES = 20
+MAX_PANELS = 12

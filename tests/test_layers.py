@@ -5,8 +5,8 @@ from pathlib import Path
 
 import qjax
 
-LAYERS = ["_version", "errors", "limits", "status", "kernels", "qbd", "distributions", "language", "models"]
-LAYERS += ["analysis", "studies", "plots", "cli", "__main__"]
+LAYERS = ["_version", "errors", "limits", "status", "arrays", "kernels", "devices", "qbd", "distributions", "language"]
+LAYERS += ["syntax", "models", "analysis", "results", "studies", "optimizer", "runner", "plots", "cli", "__main__"]
 PUBLIC = """
 __version__ solve Solution fundamental_matrices solve_qbd Level transient simulate sweep load optimize get_model
 PH MAP MMAP Status InputError ModelError Model Transition deterministic Queue

@@ -1,8 +1,8 @@
 """What can be asked of a model or of a user's blocks, for any batch of points."""
 
-from qjax.analysis.machine import describe_machine, enable_compilation_cache, use_device
-from qjax.analysis.solution import Solution
-from qjax.analysis.solving import bytes_per_point, check_measures, list_measures, solve
+from qjax.analysis.steady.solution import Solution
+from qjax.analysis.steady.solving import bytes_per_point, check_measures, list_measures, solve
+from qjax.devices import describe_machine, enable_compilation_cache, use_device
 
 __all__ = [
     "Solution",

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from qjax.analysis.keywords import read_keywords
+from qjax.arrays import as_array, is_traced, namespace, off_diagonal
 from qjax.distributions import MMAP, as_arrivals, as_service
-from qjax.distributions.arrays import as_array, is_traced, namespace, off_diagonal
-from qjax.distributions.checks import PRINT_ROUNDING
 from qjax.errors import InputError, unknown_name
 from qjax.language import Array, Model
 from qjax.language.parameters import rate_names
-from qjax.limits import LARGEST_VALUE, MAX_POINTS_IN_MEMORY, MAX_THRESHOLD
+from qjax.limits import LARGEST_VALUE, MAX_POINTS_IN_MEMORY, MAX_THRESHOLD, PRINT_ROUNDING
 
 # The array that is 0 at the points which are known to be invalid before anything is solved.
 VALID = "#valid"
@@ -37,7 +37,7 @@ class Call(NamedTuple):
 
 
 def bind(model: Model, params: Mapping[str, Any], bounds: Any = None, refuse_invalid: bool = True) -> Call:
-    values = _with_defaults(model, params)
+    values = read_keywords(model, params)
     bounds = _checked_bounds(model, bounds)
     structure: dict[str, Any] = {}
     arrays: dict[str, Any] = {}
@@ -73,17 +73,6 @@ def bind(model: Model, params: Mapping[str, Any], bounds: Any = None, refuse_inv
             if call.arrays[name].size == 1 and parameter.allows(call.arrays[name]).all():
                 structure[name] = int(call.arrays.pop(name).item())
     return call
-
-
-def _with_defaults(model: Model, params: Mapping[str, Any]) -> dict[str, Any]:
-    for name in params:
-        if name not in model.parameters:
-            raise unknown_name(f"parameter of {model.name}:", name, model.parameters)
-    values = {name: it.default if params.get(name) is None else params[name] for name, it in model.parameters.items()}
-    if missing := [name for name, it in model.parameters.items() if it.required and values[name] is None]:
-        wanted = "; ".join(f"{name} ({model.parameters[name].describe()})" for name in missing)
-        raise InputError(f"Missing parameter{'s' * (len(missing) > 1)} of {model.name}: {wanted}.")
-    return {name: value for name, value in values.items() if value is not None}
 
 
 def _checked_bounds(model: Model, bounds: Any) -> dict[str, int]:

@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array
 
 from qjax.analysis.binding import Call, bind
-from qjax.analysis.evaluation import Request
+from qjax.analysis.steady.evaluation import Request
 from qjax.analysis.system import Arrays, ModelSystem, batch_shape
-from qjax.distributions.arrays import is_traced
+from qjax.arrays import is_traced
 from qjax.errors import InputError, ModelError
 from qjax.kernels import jit_by_kernel
 from qjax.language import Model
+from qjax.language.measure_names import Offer, find_offer, operand_offer
 from qjax.language.measures import Formula, Measure, Ratio, Share
-from qjax.language.offers import Offer, find_offer, operand_offer
 from qjax.language.rules import blamed
 from qjax.language.table import Table
 

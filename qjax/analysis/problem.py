@@ -12,11 +12,11 @@ from jax import Array
 
 from qjax.analysis.batching import SMALLEST_CHUNK, chunk_points, map_points
 from qjax.analysis.binding import VALID, Call
-from qjax.analysis.evaluation import Evaluation, Request, numbers_per_point
-from qjax.analysis.machine import chosen_devices
+from qjax.analysis.steady.evaluation import Evaluation, Request, numbers_per_point
 from qjax.analysis.system import Arrays, System, batch_shape, system_for
 from qjax.analysis.threads import can_share, map_chunks
-from qjax.distributions.arrays import is_traced, namespace
+from qjax.arrays import is_traced, namespace
+from qjax.devices import chosen_devices
 from qjax.distributions.checks import whole_number
 from qjax.errors import InputError
 from qjax.kernels import jit_by_kernel, selected_kernel
@@ -77,6 +77,10 @@ class Problem:
 
         return self.each(run_part)
 
+    def solve(self, requests: Sequence[Request], array: Any = None, one_argument: bool = False) -> "Solved":
+        values, code = self.run(requests, array, one_argument)
+        return Solved(values, code, namespace(code).zeros(code.shape), self)
+
     def each(self, function: Callable[[Any, Arrays], Any]) -> Any:
         """The trees that `function` gives for the parts, joined into one with the batch axes of the call."""
         results = [function(system, arrays) for system, arrays in zip(self.systems, self.parts, strict=True)]
@@ -89,6 +93,15 @@ class Problem:
             return namespace(position, *pieces).concatenate(pieces)[position]
 
         return jax.tree.map(join, *results)
+
+
+class Solved(NamedTuple):
+    """`problem` is the one to ask for further measures of the same points."""
+
+    values: list[Array]
+    code: Array
+    error_bound: Array
+    problem: Problem
 
 
 def problem_for(model: Model, call: Call) -> Problem:

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from qjax.analysis.binding import Call, faults, rows_of
-from qjax.distributions.arrays import is_traced
+from qjax.arrays import is_traced
 from qjax.errors import ModelError
 from qjax.language import Model
-from qjax.language.graph import KILLING, Graph
-from qjax.language.offers import Offer
+from qjax.language.compiled import KILLING, Graph
+from qjax.language.measure_names import Offer
 from qjax.language.rules import Namespace, Rules
 from qjax.qbd.chain import Chain
 from qjax.status import INVALID

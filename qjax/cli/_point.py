@@ -8,12 +8,12 @@ from typing import Any
 from qjax.errors import InputError
 from qjax.language import Model
 from qjax.studies.model_file import load_model
-from qjax.studies.names import resolve_name
-from qjax.studies.recipes import Recipe
 from qjax.studies.scope import Scope
-from qjax.studies.text import as_number, located
-from qjax.studies.toml_text import parse_toml
 from qjax.studies.values import checked_number
+from qjax.syntax.names import resolve_name
+from qjax.syntax.recipes import Recipe
+from qjax.syntax.text import as_number, located
+from qjax.syntax.toml_text import parse_toml
 
 
 def read_point(reference: str, assignments: Sequence[str]) -> tuple[Model, dict[str, Any]]:

@@ -11,6 +11,6 @@ import click
 @click.option("--overwrite", is_flag=True, help="Replace FILE if it exists.")
 def command(folder: Path, file: Path, overwrite: bool) -> None:
     """Write the results in DIR as one .csv or .parquet file."""
-    from qjax.studies.export import export
+    from qjax.results.exporting import export
 
     click.echo(f"{export(folder, file, overwrite):,} rows in {file}")

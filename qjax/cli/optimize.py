@@ -25,7 +25,7 @@ def command(study: Path, as_json: bool, device: str | None) -> None:
     Where something varies, it prints the best policy at each point. `qjax sweep` stores them instead.
     """
     from qjax.analysis import enable_compilation_cache, use_device
-    from qjax.studies.optimizer import optimize
+    from qjax.optimizer import optimize
 
     enable_compilation_cache()
     with use_device(device):

@@ -27,7 +27,7 @@ def command(model: str, assignments: tuple[str, ...], measures: tuple[str, ...],
     qjax simulate standby lam=2 mu=3 nu=1 alpha=0.5 beta=1 --seed 7
     """
     from qjax.analysis import enable_compilation_cache
-    from qjax.analysis.simulation import simulate
+    from qjax.analysis.simulation.simulating import simulate
     from qjax.cli._point import read_measures, read_point
 
     enable_compilation_cache()

@@ -21,7 +21,7 @@ def command(study: Path, out: Path, quiet: bool, **options: Any) -> None:
     """Solve every point of a study into a folder. Run it again to resume."""
     began = time.perf_counter()
     from qjax.analysis import enable_compilation_cache
-    from qjax.studies.sweep import sweep
+    from qjax.runner.sweeping import sweep
 
     enable_compilation_cache()
     given = {name: value for name, value in options.items() if value is not None}

@@ -2,8 +2,7 @@
 
 from typing import Any, ClassVar, Self
 
-from qjax.distributions import checks
-from qjax.distributions.arrays import (
+from qjax.arrays import (
     Array,
     Process,
     as_array,
@@ -15,12 +14,12 @@ from qjax.distributions.arrays import (
     times_vector,
     vector_times,
 )
+from qjax.distributions import checks
 from qjax.distributions.elimination import solve_transient, stationary_vector
 from qjax.distributions.fitting import fit_arrivals
 from qjax.distributions.phase_type import PH
 from qjax.errors import InputError
-
-LONGEST_LAG = 100_000
+from qjax.limits import MAX_LAG
 
 
 class ArrivalProcess(Process):
@@ -53,7 +52,7 @@ class ArrivalProcess(Process):
 
     def lag_correlation(self, k: int = 1) -> Array:
         """The correlation of two times between arrivals that are k apart."""
-        k = checks.whole_number(k, "The lag k", 1, LONGEST_LAG)
+        k = checks.whole_number(k, "The lag k", 1, MAX_LAG)
         interval = self._interval()
         arrivals: Array = sum(self.marks)
         exits = arrivals.sum(-1)

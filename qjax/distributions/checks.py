@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qjax.distributions.arrays import (
+from qjax.arrays import (
     Array,
     as_array,
     common_batch,
@@ -17,10 +17,8 @@ from qjax.distributions.arrays import (
     with_diagonal,
 )
 from qjax.errors import InputError
-from qjax.limits import MAX_BLOCK_ORDER
+from qjax.limits import MAX_BLOCK_ORDER, PRINT_ROUNDING
 
-# The share of a row's total that may be missing or in excess because its entries were rounded for print.
-PRINT_ROUNDING = 5e-4
 # The share that is floating-point noise.
 DUST = 16 * np.finfo(np.float64).eps
 

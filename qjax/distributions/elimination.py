@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qjax.distributions.arrays import Array, dot, is_traced
+from qjax.arrays import Array, dot, is_traced
 
 
 def solve_transient(moves: Array, exits: Array, rhs: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from qjax.distributions.arrays import Array, diagonal_matrix, is_traced, namespace, snap, with_diagonal
+from qjax.arrays import Array, diagonal_matrix, is_traced, namespace, snap, with_diagonal
 from qjax.distributions.checks import refuse, whole_number
 from qjax.errors import InputError
 from qjax.limits import MAX_FITTED_ORDER

@@ -4,8 +4,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from qjax.distributions import checks
-from qjax.distributions.arrays import (
+from qjax.arrays import (
     Array,
     Process,
     common_batch,
@@ -14,12 +13,11 @@ from qjax.distributions.arrays import (
     namespace,
     snap,
 )
+from qjax.distributions import checks
 from qjax.distributions.elimination import solve_transient
 from qjax.distributions.fitting import fit_phase_type, series
 from qjax.errors import InputError
-from qjax.limits import MAX_BLOCK_ORDER
-
-HIGHEST_MOMENT = 100
+from qjax.limits import MAX_BLOCK_ORDER, MAX_PROCESS_MOMENT
 
 
 class PH(Process):
@@ -96,7 +94,7 @@ class PH(Process):
         """The mean of the k-th power."""
         alpha, T = self._arrays()
         exits, moments = self.exit, np.ones(self.order)
-        for power in range(1, checks.whole_number(k, "k", 0, HIGHEST_MOMENT) + 1):
+        for power in range(1, checks.whole_number(k, "k", 0, MAX_PROCESS_MOMENT) + 1):
             moments = power * solve_transient(T, exits, moments)
         return dot(alpha, moments)
 

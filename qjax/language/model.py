@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 from qjax.errors import ModelError
+from qjax.language.measure_names import Offer, offers_of
 from qjax.language.measures import LEVEL_MEASURES, Mean, Measure, Queue, Ratio, Wait
-from qjax.language.offers import Offer, offers_of
 from qjax.language.parameters import Arrivals, Parameter, Real, Service, rate_names
 from qjax.language.transitions import Transition
 

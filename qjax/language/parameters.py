@@ -4,14 +4,17 @@ import math
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
-from qjax.distributions.checks import PRINT_ROUNDING
 from qjax.errors import InputError
-from qjax.limits import LARGEST_VALUE, MAX_THRESHOLD, SMALLEST_VALUE
+from qjax.limits import LARGEST_VALUE, MAX_THRESHOLD, PRINT_ROUNDING, SMALLEST_VALUE
 
 
 @dataclass(frozen=True)
 class Parameter:
     kind: ClassVar[str]
+    is_number: ClassVar[bool] = False  # one number a point
+    is_count: ClassVar[bool] = False
+    is_process: ClassVar[bool] = False
+    shapes_states: ClassVar[bool] = False  # each value is compiled apart
     doc: str = ""
     _: KW_ONLY
     default: Any = None
@@ -31,6 +34,7 @@ class Real(Parameter):
     """A number from `low` to `high`."""
 
     kind = "real"
+    is_number = True
     low: float | None = 0
     high: float | None = None
     positive: bool = False
@@ -69,8 +73,16 @@ class Threshold(Real):
     """A count at which a policy changes. It is data: compare the state with it, and multiply a rate by the result."""
 
     kind = "threshold"
+    is_count = True
     low: float | None = 1
     high: float | None = MAX_THRESHOLD
+    whole: bool = False
+
+    def allows(self, values: Any) -> Any:
+        return super().allows(values) & (values == values.round()) if self.whole else super().allows(values)
+
+    def describe(self, noun: str = "a number") -> str:
+        return super().describe("a whole number" if self.whole else noun)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,6 +90,8 @@ class Size(Real):
     """A whole number that shapes the states. A model sees it as an int, and is compiled for each value."""
 
     kind = "size"
+    is_count = True
+    shapes_states = True
     low: float | None = 1
     high: float | None = MAX_THRESHOLD
 
@@ -96,6 +110,7 @@ class Array(Real):
     """
 
     kind = "array"
+    is_number = False
     shape: tuple[int | str, ...] = ("m",)
     stochastic: bool = False
 
@@ -129,6 +144,7 @@ class Choice(Parameter):
     """One of `options`. A model sees the value itself."""
 
     kind = "choice"
+    shapes_states = True
     options: tuple[Any, ...]
 
     def describe(self) -> str:
@@ -143,6 +159,7 @@ class Arrivals(Parameter):
     """
 
     kind = "arrivals"
+    is_process = True
     rate: str | tuple[str, str] | None = None
 
     def describe(self) -> str:
@@ -154,6 +171,7 @@ class Service(Parameter):
     """A PH distribution. `rate` is as for `Arrivals`."""
 
     kind = "service"
+    is_process = True
     rate: str | None = None
 
     def describe(self) -> str:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qjax.errors import InputError
-from qjax.language.graph import Graph
+from qjax.language.compiled import Graph
 from qjax.language.rules import PLAIN, Step
 from qjax.language.symbols import ONE, ZERO, Expr, is_close
 from qjax.qbd.tagged import DONE, Seating

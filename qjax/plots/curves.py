@@ -7,7 +7,8 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from qjax.plots.selection import MAX_CURVES, Selection, split, still_varying
+from qjax.limits import MAX_CURVES
+from qjax.plots.selection import Selection, split, still_varying
 
 _MOST_MARKERS = 30
 _MOST_VECTOR_POINTS = 5000

@@ -13,11 +13,12 @@ from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
 
 from qjax.errors import InputError
+from qjax.limits import MAX_PANELS
 from qjax.plots.curves import draw_curves
 from qjax.plots.maps import draw_maps
-from qjax.plots.selection import MAX_PANELS, Selection, is_geometric, label, select, split
-from qjax.studies.atomic import atomic_write
-from qjax.studies.store import check_destination
+from qjax.plots.selection import Selection, is_geometric, label, select, split
+from qjax.results.atomic import atomic_write
+from qjax.results.store import check_destination
 
 _FORMATS = ("png", "svg", "pdf")
 

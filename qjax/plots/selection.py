@@ -10,11 +10,8 @@ import numpy as np
 import pandas as pd
 
 from qjax.errors import InputError, unknown_name
-from qjax.studies.load import load
-from qjax.studies.store import StoredSweep
-
-MAX_CURVES = 20
-MAX_PANELS = 12
+from qjax.results.loading import load
+from qjax.results.store import StoredSweep
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,9 @@ class Chain:
     Unless the chain is finite, `order` more states follow, which stand for every level above `top`: the tail.
     Level `top` has the tail's phases and the tail's moves up. A move down from the tail has its target in level `top`.
     Move i goes `step[i]` levels up, at the rate with index `rate[i]`.
+
+    A level is the solver's; the user's own variable is the count. They differ where `counts` gives each state's count,
+    and then a level of the tail holds `stride` successive counts, in rising order.
     """
 
     sizes: np.ndarray
@@ -30,6 +33,8 @@ class Chain:
     step: np.ndarray
     rate: np.ndarray
     start: int = 0
+    counts: np.ndarray | None = None
+    stride: int = 1
 
     @property
     def top(self) -> int:
@@ -49,6 +54,11 @@ class Chain:
     def level(self) -> np.ndarray:
         """The level of each state; `top + 1` in the tail."""
         return np.repeat(np.arange(self.top + 2), np.r_[self.sizes, self.order])
+
+    @property
+    def count(self) -> np.ndarray:
+        """The user's count in each state; in the tail, that of its first level."""
+        return self.level if self.counts is None else self.counts
 
     @functools.cached_property
     def phase(self) -> np.ndarray:

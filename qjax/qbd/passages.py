@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qjax.kernels import ChainPattern, Terms, geometric, matmul, product, reduce_with_visits, solve, stein
+from qjax.kernels import ChainPattern, Terms, geometric, matmul, product, reduce_with_visits, solve
 from qjax.qbd.chain import Chain, gather_sums, times_vector, vector_times, working_numbers
-from qjax.qbd.graphs import reachable
+from qjax.qbd.lumping import reachable
 from qjax.qbd.steady_state import SteadyState
 
 
@@ -134,7 +134,8 @@ class Passage:
 
         # Starts land on level top + 1 + i at the rates x_top R^i landing, and pass down through the levels below.
         down, local, up = (chain.block(steady.rates, chain.tail_moves(k) & marks.start) for k in (-1, 0, 1))
-        passing = stein(steady.R, g, up + matmul(steady.R, local + matmul(steady.R, down)))
-        at_top = vector_times(vector_times(steady.top, passing), g) + vector_times(steady.top, matmul(steady.R, down))
+        passing = steady.tail.passing(down, local, up, g)
+        above_top = steady.tail.next_level(steady.top[:, None])[:, 0]
+        at_top = vector_times(vector_times(steady.top, passing), g) + vector_times(above_top, down)
         on_the_way = vector_times(steady.top + steady.tail_sum(0), passing) * times_vector(visits, wins + wins_above)
         return total + (at_top * chances[..., self.top] + on_the_way).sum(-1)

@@ -1,18 +1,24 @@
-"""The stationary distribution, and exact sums over its infinite tail.
+"""The stationary distribution: pi Q = 0, with pi summing to 1.
 
-An excursion above the top boundary level comes back by `up G`, which closes the boundary into a finite chain. Above
-it, level `top + 1 + i` has probabilities `x_top R^(i+1)`.
+Watched only while it is in the boundary, the chain is a finite one, the censored chain: an excursion above the top
+level comes back by `up G`. Its stationary vector gives the boundary's probabilities up to a factor, the tail's follow
+from those of the top level, and the sum of all fixes the factor.
+Source: Latouche and Ramaswami, Introduction to Matrix Analytic Methods in Stochastic Modeling, 1999, chapters 5 and 6.
 """
 
+import copy
 import functools
-from typing import Any
+import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from qjax.kernels import LEAK, ChainPattern, Terms, geometric, product, reduce, stationary, times_geometric
+from qjax.kernels import ChainPattern, Terms, product, stationary
 from qjax.qbd.chain import Chain
+from qjax.qbd.tail import ByPhase, GeometricTail, Tail
 from qjax.status import NOT_CONVERGED, OK, UNSTABLE
 
 # Rounding costs the tail sums about as many digits as the tail's mean length has. Past this, under six are left.
@@ -25,67 +31,47 @@ class SteadyState:
     Column 0 of `weights` is a state that collects whatever drifts away for good.
     """
 
-    def __init__(self, chain: Chain, rates: Array) -> None:
-        self.chain, self.rates = chain, rates
-        points, order = len(rates), chain.order
-        if order:
-            down, local, up = (chain.block(rates, chain.tail_moves(step)) for step in (-1, 0, 1))
-            self.phase_status, self.G, self.R = reduce(down, local, up, jnp.zeros((points, order)))
-            self._powers = geometric(self.R)
-            rates = jnp.concatenate([rates, *self._excursions()], axis=-1)
-        else:
-            self.phase_status = jnp.zeros((points, 0), jnp.int32)
-            self.G = self.R = self._powers = jnp.zeros((points, 0, 0))
-        self.weights = stationary(rates, closed_boundary(chain, self.rates.shape[-1]))
-        self._sums = [self._summed(self._top_weights())]
+    def __init__(self, chain: Chain, rates: Float[Array, "points rates"]) -> None:
+        self.chain = chain
+        self.rates = rates
+        self.tail: Tail = GeometricTail(chain, rates)
+        censored_rates = jnp.concatenate([rates, *self.tail.excursions()], axis=-1)
+        self.weights = stationary(censored_rates, censored_boundary(chain, rates.shape[-1]))
+        self._sums = [self.tail.summed(self._top_weights())]
 
         mass, length = self._sums[0].sum(-1), self._tail_weights(1).sum(-1)
         self.scale = 1 / (1 + mass[:, None])
         sound = (mass >= 0) & (length >= 0) & (length <= LONGEST_TAIL * mass) & (mass < jnp.inf)
-        sound &= (self.phase_status != NOT_CONVERGED).all(-1) & (self.weights[:, -1] >= 0)
+        sound &= (self.tail.phase_status != NOT_CONVERGED).all(-1) & (self.weights[:, -1] >= 0)
         self.status = jnp.where(self.weights[:, 0] > 0, UNSTABLE, jnp.where(sound, OK, NOT_CONVERGED))
 
-    def _excursions(self) -> tuple[Array, ...]:
-        """The rates at which level `top` is left upward and entered again, at which it is left for good, and at which
-        it leaks. Time above it must leak like any other, or several closed classes would be weighted wrongly."""
-        chain, order = self.chain, self.chain.order
-        up = chain.tail_moves(1)
-        source, target, rate = chain.phase[chain.source[up]], chain.phase[chain.target[up]], chain.rate[up]
-        leaving, entering = chain.returns
-        entering = np.unique(entering)
-        to = np.searchsorted(leaving, source)[:, None] + np.arange(len(entering))
-        back = Terms(rate[:, None], target[:, None] * order + entering, to, len(leaving))
-        unstable = (self.phase_status == UNSTABLE).astype(float)
-        return (
-            product(self.rates, self.G.reshape(len(self.G), order**2), back),
-            product(lax.stop_gradient(self.rates), unstable, Terms(rate, target, source, order)),
-            LEAK * jnp.abs(lax.stop_gradient(self._powers).sum(-1)),
-        )
-
-    def _top_weights(self) -> Array:
+    def _top_weights(self) -> ByPhase:
         chain = self.chain
         if chain.top or not chain.order:
             return self.weights[:, 1 : 1 + chain.order]
         return self.weights[:, 1 + chain.place]
 
-    def _summed(self, vector: Array) -> Array:
-        return times_geometric(vector[:, None], self._powers, self.R)[:, 0]
-
-    def _tail_weights(self, degree: int) -> Array:
+    def _tail_weights(self, degree: int) -> ByPhase:
         while len(self._sums) <= degree:
-            self._sums.append(self._summed(self._sums[-1]))
+            self._sums.append(self.tail.summed(self._sums[-1]))
         return self._sums[degree]
 
     @property
-    def top(self) -> Array:
+    def top(self) -> ByPhase:
         """The probabilities of the phases of level `top`."""
         return self._top_weights() * self.scale
 
-    def tail_sum(self, degree: int) -> Array:
+    def probabilities(self, states: np.ndarray) -> Float[Array, "points states"]:
+        """Of boundary states."""
+        return self.weights[:, 1 + self.chain.place[states]] * self.scale
+
+    def tail_sum(self, degree: int) -> ByPhase:
         """By phase, the sum over i of `binomial(i, degree)` times the probabilities of level `top + 1 + i`."""
         return self._tail_weights(degree) * self.scale
 
-    def sums(self, table: Array, state: Any, index: Any, to: Any, size: int, weight: Any = 1.0) -> Array:
+    def sums(
+        self, table: Array, state: ArrayLike, index: ArrayLike, to: ArrayLike, size: int, weight: ArrayLike = 1.0
+    ) -> Float[Array, "points size"]:
         """`out[to] += weight * table[index] * P(state)`. State `boundary + degree * order + phase` is a tail sum."""
         chain = self.chain
         state, index, to, weight = np.broadcast_arrays(state, index, to, weight)
@@ -100,14 +86,28 @@ class SteadyState:
             )
         return total * self.scale
 
-    def flows(self, moves: np.ndarray, to: Any, size: int) -> Array:
+    def flows(self, moves: np.ndarray, to: ArrayLike, size: int) -> Float[Array, "points size"]:
         """`out[to] +=` the long-run rate of each of the moves, over all the levels that it stands for."""
         return self.sums(self.rates, self.chain.source[moves], self.chain.rate[moves], to, size)
 
+    def above(self, level: int) -> "SteadyState":
+        """The part of the distribution above a level, for `sums` and `flows` up to degree 2."""
+        chain, part = self.chain, copy.copy(self)
+        kept = np.zeros(chain.boundary + 1, bool)
+        kept[1 + chain.place] = chain.level[: chain.boundary] > level
+        part.weights = jnp.where(kept, self.weights, 0)
+        skipped = max(level - chain.top, 0)
+        beyond = [self.tail.advance(self._tail_weights(degree), np.array([skipped]))[:, 0] for degree in range(3)]
+        part._sums = [
+            functools.reduce(jnp.add, [float(math.comb(skipped, degree - j)) * beyond[j] for j in range(degree + 1)])
+            for degree in range(3)
+        ]
+        return part
+
 
 @functools.lru_cache(maxsize=64)
-def closed_boundary(chain: Chain, table_size: int) -> ChainPattern:
-    """The boundary's own moves, then the excursions, whose rates follow the table's."""
+def censored_boundary(chain: Chain, table_size: int) -> ChainPattern:
+    """The boundary's own moves, then the tail's excursions, whose rates follow the table's."""
     place, inside = chain.place + 1, chain.in_boundary
     top = place[chain.first[-2] :][: chain.order]
     leaving, entering = chain.returns

@@ -11,7 +11,7 @@ import numpy as np
 from qjax.errors import InputError
 from qjax.limits import MAX_TAGGED_STATES
 from qjax.qbd.chain import Chain
-from qjax.qbd.graphs import Successors
+from qjax.qbd.lumping import Successors
 
 DONE = -1
 # With several seats the level can fall while the tagged customer is served, so no cap on it is exact. This one is

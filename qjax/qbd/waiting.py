@@ -15,8 +15,8 @@ from jax import Array
 from qjax.errors import InputError
 from qjax.kernels import ChainPattern, Terms, product, solve
 from qjax.limits import MAX_TAGGED_STATES
-from qjax.qbd.chain import Chain, gather_sums, vector_times, working_numbers
-from qjax.qbd.graphs import lump
+from qjax.qbd.chain import Chain, gather_sums, working_numbers
+from qjax.qbd.lumping import lump
 from qjax.qbd.steady_state import SteadyState
 from qjax.qbd.tagged import DONE, Journey
 
@@ -76,9 +76,7 @@ class Waiting:
     def transform(self, steady: SteadyState) -> tuple[Array, Array, Callable[[Array], Array]]:
         """The rates of all arrivals and of those whose time is zero, and the others' rate times their transform."""
         total = steady.tail_sum(0)
-        per_total = jnp.where(total > 0, 1 / jnp.where(total > 0, total, 1), 0)
-        stops = vector_times(steady.top, steady.R) * per_total + (total <= 0)
-        steps = total[:, :, None] * steady.R * per_total[:, None, :]
+        stops, steps = steady.tail.reversed_chain(steady.top, total)
         chances = [jnp.ones((len(total), 1)), stops, steps.reshape(len(total), self.chain.order**2)]
         rates = product(steady.rates, jnp.concatenate(chances, axis=-1), self.terms)
         starts = steady.flows(self.arrivals, self.first, self.size + 1)

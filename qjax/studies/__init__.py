@@ -1,1 +1,1 @@
-"""Studies: files that describe many points, and the machinery that solves, optimises and stores them."""
+"""Studies: files that describe many points, and what to find at each."""

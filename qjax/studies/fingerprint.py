@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from qjax.studies.expressions import Constraint, Expression
+from qjax.syntax.expressions import Constraint, Expression
 
 
 def as_json(value: Any, meaning_only: bool = False) -> Any:

@@ -13,18 +13,18 @@ import numpy as np
 
 from qjax.errors import InputError
 from qjax.limits import MAX_POINTS_FILE_BYTES, MAX_SWEEP_POINTS
-from qjax.studies.design import Design, Factor, Table
-from qjax.studies.expressions import Expression
+from qjax.studies.design.factors import Design, Factor, Table
+from qjax.studies.design.grid import read_number_axis, read_options
+from qjax.studies.design.points_file import PointsFile
+from qjax.studies.design.samples import read_sample
 from qjax.studies.fingerprint import as_json, digest
-from qjax.studies.grid import read_number_axis, read_options
 from qjax.studies.model_file import beside
-from qjax.studies.names import as_table, find_name, resolve_keys
-from qjax.studies.points_file import PointsFile
-from qjax.studies.recipes import Recipe
-from qjax.studies.samples import read_sample
 from qjax.studies.scope import HEADER, LABEL, Scope
-from qjax.studies.text import as_finite, as_number, is_list, located, read_text
 from qjax.studies.values import Option, checked_number
+from qjax.syntax.expressions import Expression
+from qjax.syntax.names import as_table, find_name, resolve_keys
+from qjax.syntax.recipes import Recipe
+from qjax.syntax.text import as_finite, as_number, is_list, located, read_text
 
 SECTIONS = ("constants", "params", "points", "sample", "sweep", "derived")
 

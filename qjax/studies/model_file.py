@@ -13,8 +13,8 @@ from qjax.errors import InputError
 from qjax.language import Model
 from qjax.limits import MAX_STUDY_FILE_BYTES
 from qjax.models import BUILT_IN
-from qjax.studies.names import resolve_name
-from qjax.studies.text import located, read_text
+from qjax.syntax.names import resolve_name
+from qjax.syntax.text import located, read_text
 
 
 def beside(folder: Path, name: str) -> Path:

@@ -6,16 +6,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from qjax.errors import InputError
-from qjax.studies.expressions import Constraint, Expression
-from qjax.studies.grid import read_span
-from qjax.studies.names import resolve_keys
-from qjax.studies.samples import read_interval_ends
+from qjax.limits import MAX_SIZE_COMBINATIONS, MAX_STARTS
+from qjax.studies.design.grid import read_span
+from qjax.studies.design.samples import read_interval_ends
 from qjax.studies.scope import Scope
-from qjax.studies.text import as_list, as_whole, located
 from qjax.studies.values import COUNTING_KINDS, NUMERIC_KINDS, checked_number
-
-MAX_STARTS = 1_000
-MAX_SIZE_COMBINATIONS = 1_000
+from qjax.syntax.expressions import Constraint, Expression
+from qjax.syntax.names import resolve_keys
+from qjax.syntax.text import as_list, as_whole, located
 
 
 @dataclass(frozen=True)

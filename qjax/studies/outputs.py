@@ -9,13 +9,13 @@ import numpy as np
 from qjax.errors import InputError
 from qjax.language import Model
 from qjax.limits import MAX_STUDY_TIMES, MAX_THRESHOLD
-from qjax.studies.design import Table
-from qjax.studies.expressions import Expression
-from qjax.studies.grid import read_number_axis
-from qjax.studies.names import as_table, new_name, resolve_keys, resolve_name
+from qjax.studies.design.factors import Table
+from qjax.studies.design.grid import read_number_axis
 from qjax.studies.scope import LABEL, RESERVED, Scope
-from qjax.studies.text import as_list, as_whole, located
 from qjax.studies.values import CONSTANT
+from qjax.syntax.expressions import Expression
+from qjax.syntax.names import as_table, new_name, resolve_keys, resolve_name
+from qjax.syntax.text import as_list, as_whole, located
 
 TIME, ERROR_BOUND = "time", "error_bound"
 
@@ -48,13 +48,13 @@ def read_transient(table: Any, scope: Scope) -> TransientSpec:
 
 
 def measures_over_time(model: Model) -> list[str]:
-    from qjax.analysis.transients import transient_measures
+    from qjax.analysis.transient.solving import transient_measures
 
     return transient_measures(model)
 
 
 def check_over_time(model: Model, measures: Iterable[str]) -> None:
-    from qjax.analysis.transients import check_transient_measures
+    from qjax.analysis.transient.solving import check_transient_measures
 
     with located("[transient]"):
         check_transient_measures(model, measures)

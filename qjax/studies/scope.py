@@ -6,9 +6,10 @@ from typing import Any
 from qjax.analysis import check_measures, list_measures
 from qjax.errors import InputError, unknown_name
 from qjax.language import Model
-from qjax.studies.expressions import FUNCTIONS, Constraint, Expression, parse_constraint, parse_expression
-from qjax.studies.names import LONGEST_NAME, find_name, new_name, resolve_name
+from qjax.limits import MAX_NAME_LENGTH
 from qjax.studies.values import CONSTANT, NUMERIC_KINDS, Option, read_option
+from qjax.syntax.expressions import FUNCTIONS, Constraint, Expression, parse_constraint, parse_expression
+from qjax.syntax.names import find_name, new_name, resolve_name
 
 RESERVED = ("point", "status")
 LABEL = "label"
@@ -93,7 +94,7 @@ class Scope:
         """The exact name of a measure, such as `wait_quantile(0.99)`."""
         head = text.partition("(")[0].strip() if isinstance(text, str) else ""
         if head.isidentifier() and not find_name(head, [*self.measures, *self.families, *FUNCTIONS]):
-            check_measures(self.model, [head[:LONGEST_NAME]])  # It knows why a model lacks a law.
+            check_measures(self.model, [head[:MAX_NAME_LENGTH]])  # It knows why a model lacks a law.
         if isinstance(text, str) and "(" in text:
             program = self.result_expression(text).program
             if len(program) > 1 or "(" not in str(program[0]):

@@ -10,18 +10,18 @@ from qjax.errors import InputError
 from qjax.language import Model
 from qjax.limits import MAX_STUDY_FILE_BYTES, MAX_STUDY_NAMES
 from qjax.studies import outputs
-from qjax.studies.design import Design
-from qjax.studies.expressions import Expression
+from qjax.studies.design.factors import Design
 from qjax.studies.fingerprint import as_json, digest, fingerprint
 from qjax.studies.inputs import SECTIONS, InputReader
 from qjax.studies.model_file import load_model, without_layout
-from qjax.studies.names import as_table, find_name, resolve_keys
 from qjax.studies.optimize_spec import OptimizeSpec, declare_controls, read_optimize
 from qjax.studies.outputs import TransientSpec
-from qjax.studies.recipes import Recipe
 from qjax.studies.scope import Scope
-from qjax.studies.text import located, read_text
-from qjax.studies.toml_text import parse_toml
+from qjax.syntax.expressions import Expression
+from qjax.syntax.names import as_table, find_name, resolve_keys
+from qjax.syntax.recipes import Recipe
+from qjax.syntax.text import located, read_text
+from qjax.syntax.toml_text import parse_toml
 
 __all__ = ["OptimizeSpec", "Study", "read_study"]
 

@@ -9,8 +9,8 @@ import numpy as np
 from qjax.distributions import ARRIVALS, MAP, MMAP, PH, SERVICES, as_arrivals, as_service
 from qjax.errors import InputError
 from qjax.limits import MAX_THRESHOLD
-from qjax.studies.names import resolve_name
-from qjax.studies.recipes import Parse, Recipe, describe, read_entries, read_process
+from qjax.syntax.names import resolve_name
+from qjax.syntax.recipes import Parse, Recipe, describe, read_entries, read_process
 
 NUMERIC_KINDS = ("real", "threshold", "size")
 COUNTING_KINDS = ("threshold", "size")

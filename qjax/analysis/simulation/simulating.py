@@ -1,0 +1,86 @@
+"""Estimating a model's measures from independent random runs, with confidence intervals."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from qjax.analysis.observables import (
+    bind_plain,
+)
+from qjax.analysis.problem import problem_for
+from qjax.analysis.simulation.experiment import Plan, run_experiments
+from qjax.analysis.steady.solving import Names, requests_for
+from qjax.analysis.system import refuse_negative_rate
+from qjax.arrays import as_array
+from qjax.distributions.checks import whole_number
+from qjax.errors import InputError
+from qjax.language import Model
+from qjax.limits import MAX_EVENTS, MAX_REPLICATIONS
+from qjax.models import get_model
+from qjax.status import OK, Status
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """`measures` maps each name to its estimates, one a point, and `half_width` to their margins of error."""
+
+    measures: dict[str, np.ndarray]
+    half_width: dict[str, np.ndarray]
+    status: Status
+    confidence: float
+
+    @property
+    def ok(self) -> Any:
+        return self.status.ok
+
+    @property
+    def intervals(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """The low and the high end of each confidence interval."""
+        return {name: (x - self.half_width[name], x + self.half_width[name]) for name, x in self.measures.items()}
+
+
+def simulate(
+    model: str | Model,
+    measures: Names = None,
+    *,
+    seed: int = 0,
+    replications: int = 20,
+    events: int = 100_000,
+    warm_up: float = 0.2,
+    confidence: float = 0.95,
+    **params: Any,
+) -> Simulation:
+    """Estimates of a model's long-run measures at every point of its parameters, which broadcast as in NumPy.
+
+    Each of the `replications` makes `events` moves from the model's start, and leaves out the first `warm_up` share of
+    them. Every point gets the same random numbers, so its result does not depend on the others.
+    """
+    model = get_model(model)
+    requests = requests_for(model.offers, measures, model.name)
+    replications = whole_number(replications, "replications", 2, MAX_REPLICATIONS)
+    events = whole_number(events, "events", 100, MAX_EVENTS)
+    seeds = np.random.SeedSequence(whole_number(seed, "seed", 0, 2**128)).spawn(replications)
+    plan = Plan(seeds, events, int(events * _share(warm_up, "warm_up", 0, 0.9)))
+    confidence = _share(confidence, "confidence", 0.5, 0.999999)
+    call = bind_plain(model, params, "simulate")
+    problem = problem_for(model, call)
+    outcome = problem.each(lambda system, arrays: run_experiments(system, arrays, list(requests.values()), plan))
+    refuse_negative_rate(problem.systems[0], call, outcome.status)
+    estimates, errors = (dict(zip(requests, np.moveaxis(part, -1, 0), strict=True)) for part in outcome[:2])
+    if unsettled := np.sum(outcome.unsettled):
+        where = f" at {unsettled} points" if call.shape else ""
+        warnings.warn(f"The runs differ widely{where}, so the intervals may miss. Raise events.", stacklevel=2)
+    if unseen := [name for name, x in estimates.items() if np.any(np.isnan(x + errors[name]) & (outcome.status == OK))]:
+        warnings.warn(f"The runs saw too little to estimate {', '.join(unseen)}.", stacklevel=2)
+    student = stdtrit(replications - 1, (1 + confidence) / 2)
+    return Simulation(estimates, {name: student * x for name, x in errors.items()}, Status(outcome.status), confidence)
+
+
+def _share(value: Any, name: str, low: float, high: float) -> float:
+    share = as_array(value, name)
+    if share.ndim or not low <= share <= high:
+        raise InputError(f"{name} must be one number from {low:g} to {high:g}; got {value!r:.40}.")
+    return float(share)

@@ -1,0 +1,114 @@
+"""The result of a solve. Whatever is not a measure is computed when it is first asked for."""
+
+import functools
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from qjax.analysis.problem import Problem
+from qjax.analysis.steady.evaluation import G_MATRIX, R_MATRIX, STATES, Request
+from qjax.arrays import as_array, is_traced
+from qjax.distributions.checks import whole_number
+from qjax.errors import InputError
+from qjax.language.measure_names import Offer, find_offer
+from qjax.limits import MAX_LISTED_LEVELS
+from qjax.status import NOT_CONVERGED, Status
+
+
+@jax.tree_util.register_pytree_node_class
+class Solution:
+    """`measures` maps each name to an array with one value a point, and `status` says which points have an answer.
+
+    Each measure that takes an argument is a method too: `wait_cdf(times)`, `busy_period_quantile(0.99)`. The axes of
+    the argument follow those of the points.
+    """
+
+    def __init__(self, measures: dict[str, Array], status: Status, problem: Problem) -> None:
+        self.measures, self.status, self._problem = measures, status, problem
+
+    @property
+    def ok(self) -> Any:
+        return self.status.ok
+
+    @property
+    def R(self) -> Array:
+        """The rate matrix of the repeating levels. `states` of a high level names its rows."""
+        return self._matrices[0]
+
+    @property
+    def G(self) -> Array:
+        """The chances of first reaching the level below in each phase, in the repeating levels."""
+        return self._matrices[1]
+
+    @property
+    def _matrices(self) -> list[Array]:
+        matrices = vars(self).get("_known") or self._problem.run([Request(R_MATRIX), Request(G_MATRIX)])[0]
+        if not is_traced(*matrices):
+            self._known = matrices
+        return matrices
+
+    def level_probabilities(self, highest: int) -> Array:
+        """P(level = 0), ..., P(level = highest)."""
+        return self.level_pmf(np.arange(whole_number(highest, "The highest level", 0, MAX_LISTED_LEVELS) + 1))
+
+    def states(self, level: int) -> list[Mapping[str, Any]]:
+        """The variables and phases of each state of a level."""
+        return self._problem.states(level)
+
+    def state_probabilities(self, level: int) -> Array:
+        """The probability of each of `states(level)`."""
+        return self._problem.run([Request(STATES, (whole_number(level, "The level", 0, 2**40),))])[0][0]
+
+    def __getattr__(self, name: str) -> Callable[[Any], Array]:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        try:
+            offer = find_offer(self._problem.offers, name, self._problem.systems[0].name)
+        except InputError as error:
+            if "not offered" in str(error):
+                return functools.partial(_refuse, error)
+            raise AttributeError(str(error)) from None
+        if offer.argument is None:
+            raise AttributeError(f"{name} is a measure: use measures[{name!r}], and solve(..., measures=[{name!r}]).")
+        return functools.partial(self._family, offer)
+
+    def _family(self, offer: Offer, argument: Any) -> Array:
+        argument = as_array(argument, f"The argument of {offer.name}")
+        if not is_traced(argument):
+            offer.check(argument)
+        elif offer.takes_whole_numbers:
+            raise InputError(f"The argument of {offer.name} cannot be traced.")
+        if not argument.size:
+            return jax.numpy.zeros(self.status.shape + argument.shape)
+        if offer.takes_whole_numbers:
+            (values,), code = self._problem.run([Request(offer.name, tuple(argument.ravel().tolist()))])
+        else:
+            (values,), code = self._problem.run([Request(offer.name)], argument.ravel())
+        if not is_traced(code, self.status.code) and (lost := np.sum((np.asarray(code) == NOT_CONVERGED) & self.ok)):
+            warnings.warn(
+                f"{offer.name} is NaN at {lost} points, which have the status not_converged for it.", stacklevel=2
+            )
+        return values.reshape(values.shape[:-1] + argument.shape)
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *(name for name, offer in self._problem.offers.items() if offer.argument)]
+
+    def __repr__(self) -> str:
+        lines = [f"  {name} = {values}" for name, values in self.measures.items()]
+        return "\n".join([f"Solution of {self._problem.systems[0].name}, {self.status!r}", *lines])
+
+    def tree_flatten(self) -> tuple[Any, tuple[str, ...]]:
+        return (list(self.measures.values()), self.status, self._problem), tuple(self.measures)
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], children: Any) -> "Solution":
+        values, status, problem = children
+        return cls(dict(zip(names, values, strict=True)), status, problem)
+
+
+def _refuse(error: InputError, *_: Any) -> Any:
+    raise error

@@ -1,0 +1,203 @@
+"""Solving a user's own blocks."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qjax.analysis.batching import map_points
+from qjax.analysis.problem import Problem
+from qjax.analysis.steady.solution import Solution
+from qjax.analysis.steady.solving import Names, requests_for, solve_problem
+from qjax.analysis.system import Arrays, System
+from qjax.arrays import as_array, common_batch, is_traced, namespace, off_diagonal
+from qjax.errors import InputError
+from qjax.kernels import jit_by_kernel, reduce, runs_natively
+from qjax.language import Formula, Occupancy
+from qjax.language.measure_names import offers_of
+from qjax.language.measures import LEVEL_MEASURES
+from qjax.limits import MAX_BLOCK_ORDER, MAX_STATES
+from qjax.qbd.chain import Chain, gather_sums
+from qjax.status import Status
+
+# The share of a row's rates by which its sum may miss zero. The kernels use the same.
+ROW_TOLERANCE = 1e-5
+STEPS = {"down": -1, "local": 0, "up": 1}
+
+
+class FundamentalMatrices(NamedTuple):
+    G: Array
+    R: Array
+    status: Status
+
+    @property
+    def ok(self) -> Any:
+        return self.status.ok
+
+
+def fundamental_matrices(*, down: Any, local: Any, up: Any) -> FundamentalMatrices:
+    """The least solutions of `down + local G + up G^2 = 0` and `up + R local + R^2 down = 0`.
+
+    The blocks are those of a generator, with any leading batch axes. A point whose level can drift away is unstable.
+    """
+    blocks = {name: _matrix(block, name) for name, block in (("down", down), ("local", local), ("up", up))}
+    order = blocks["local"].shape[-1]
+    for name, block in blocks.items():
+        if block.shape[-2:] != (order, order):
+            raise InputError(
+                f"The blocks must be square and of one order, {order}; {name} has the shape {block.shape}."
+            )
+    batch = common_batch("down, local and up", *(block.shape[:-2] for block in blocks.values()))
+    if not batch and not is_traced(*blocks.values()):
+        _refuse_invalid(blocks, "")
+    code, g, r = _fundamental_matrices(None, *blocks.values())
+    return FundamentalMatrices(g, r, Status(code))
+
+
+@jit_by_kernel
+def _fundamental_matrices(_: None, down: Array, local: Array, up: Array) -> Any:
+    if runs_natively():
+        return reduce(down, local, up, None)
+    blocks, order = (down, local, up), local.shape[-1]
+    flat = {name: block.reshape(*block.shape[:-2], order**2) for name, block in zip(STEPS, blocks, strict=True)}
+
+    def chunk(flat: Arrays, points: int) -> Any:
+        down, local, up = (flat[name].reshape(-1, order, order) for name in STEPS)
+        return reduce(down, local, up, None)
+
+    return map_points(chunk, flat, 64 * order**2, ())
+
+
+def _matrix(block: Any, name: str) -> Any:
+    is_ready = isinstance(block, jax.Array | np.ndarray) and block.dtype == np.float64 and block.ndim >= 2
+    block = block if is_ready else as_array(block, name)
+    block = block.reshape(1, 1) if block.ndim == 0 else block
+    if block.ndim < 2 or 0 in block.shape[-2:]:
+        raise InputError(f"{name} must be a matrix, with any batch axes in front; its shape is {block.shape}.")
+    if max(block.shape[-2:]) > MAX_BLOCK_ORDER:
+        raise InputError(f"{name} has order {max(block.shape[-2:]):,}; the limit is {MAX_BLOCK_ORDER:,}.")
+    return block
+
+
+def _refuse_invalid(blocks: dict[str, Any], place: str) -> None:
+    blocks = {name: np.asarray(block) for name, block in blocks.items()}
+    diagonal = np.diag(blocks["local"])
+    rates = blocks | {"local": off_diagonal(blocks["local"])}
+    for name, block in rates.items():
+        for row, column in np.argwhere(~((block >= 0) & (block < np.inf))):
+            raise InputError(
+                f"{place}row {row + 1} of {name} has the rate {block[row, column]:g}; it must be zero or more."
+            )
+    outflow = np.sum([block.sum(-1) for block in rates.values()], axis=0)
+    for row in np.flatnonzero(~(np.abs(outflow + diagonal) <= ROW_TOLERANCE * outflow)):
+        raise InputError(
+            f"{place}row {row + 1} of the blocks sums to {outflow[row] + diagonal[row]:g}, and a generator's rows sum "
+            "to 0. Is a block transposed, or in another's place?"
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class Level:
+    """The generator's blocks for the moves out of one level. Level 0 has no `down`."""
+
+    local: Any
+    down: Any = None
+    up: Any = None
+
+
+def solve_qbd(levels: Sequence[Level], measures: Names = None) -> Solution:
+    """The steady state of a QBD given level by level. The last level repeats for ever, unless it has no `up`.
+
+    If there are several closed classes, the chain starts in the first state of level 0.
+    """
+    requests = requests_for(_OFFERS, measures, "a QBD given by its blocks")
+    if not isinstance(levels, Sequence) or not levels or not all(isinstance(level, Level) for level in levels):
+        raise InputError("Give a list of qjax.Level, from level 0 to the level that repeats.")
+    blocks = [
+        {
+            name: _matrix(block, f"{name} of level {index}")
+            for name in STEPS
+            if (block := getattr(level, name)) is not None
+        }
+        for index, level in enumerate(levels)
+    ]
+    sizes, repeats = tuple(level["local"].shape[-1] for level in blocks), "up" in blocks[-1]
+    _check_shapes(blocks, sizes)
+    every = [block for level in blocks for block in level.values()]
+    batch = common_batch("the blocks", *{block.shape[:-2] for block in every})
+    if not batch and not is_traced(*every):
+        for index, level in enumerate(blocks):
+            _refuse_invalid(level, f"In level {index}, ")
+    xp = namespace(*every)
+    flat = [xp.broadcast_to(x, batch + x.shape[-2:]).reshape(*batch, x.shape[-2] * x.shape[-1]) for x in every]
+    return solve_problem(Problem((_block_system(sizes, repeats),), ({"blocks": xp.concatenate(flat, -1)},)), requests)
+
+
+def _check_shapes(blocks: list[dict[str, Any]], sizes: tuple[int, ...]) -> None:
+    last = len(blocks) - 1
+    if sum(sizes) > MAX_STATES:
+        raise InputError(f"The levels have {sum(sizes):,} states; the limit is {MAX_STATES:,}.")
+    if "down" in blocks[0] or (not last and "up" in blocks[0]):
+        raise InputError("Level 0 has no `down`, so it cannot be the level that repeats. Give at least two levels.")
+    for index, level in enumerate(blocks):
+        for name, step in STEPS.items():
+            if name not in level and 0 <= index + step <= last:
+                raise InputError(f"Level {index} needs its `{name}` block.")
+            wanted = sizes[index], sizes[min(index + step, last)]
+            if name in level and level[name].shape[-2:] != wanted:
+                raise InputError(f"{name} of level {index} must have the shape {wanted}; it has {level[name].shape}.")
+    if "up" in blocks[last] and sizes[last] != sizes[last - 1]:
+        raise InputError(f"Level {last} repeats, so its `down` must be square. Add a level with the repeating blocks.")
+
+
+_OFFERS = offers_of(
+    LEVEL_MEASURES
+    | {
+        "level": Occupancy(doc="the level", default=True),
+        "p_empty": Formula(lambda m, p: m.level_pmf(0), doc="Chance of level 0."),
+    }
+)
+
+
+class _BlockSystem(System):
+    """Its table is all the blocks, laid end to end."""
+
+    name, offers = "a QBD given by its blocks", _OFFERS
+
+    def __init__(self, sizes: tuple[int, ...], repeats: bool) -> None:
+        self.sizes, self.repeats = sizes, repeats
+        last, first = len(sizes) - 1, np.r_[0, np.cumsum(sizes)]
+        entries = []
+        for level, size in enumerate(sizes):
+            for step in STEPS.values():
+                if 0 <= level + step <= last + repeats:
+                    row, column = np.indices((size, sizes[min(level + step, last)])).reshape(2, -1)
+                    entries.append([first[level] + row, first[level + step] + column, np.full_like(row, step)])
+        source, target, step = np.concatenate(entries, axis=1)
+        self.row, self.is_diagonal, self.table_size = source, source == target, len(source)
+        moves = np.stack([source, target, step, np.arange(len(source))])[:, ~self.is_diagonal]
+        order = sizes[last] * repeats
+        tail = moves[:, (moves[0] >= first[last]) & repeats]
+        tail = tail + np.stack([0 * tail[0] + order, order * (tail[2] <= 0), 0 * tail[0], 0 * tail[0]])
+        self.chain = Chain(np.array(sizes), order, *np.concatenate([moves, tail], axis=1))
+
+    def __reduce__(self) -> Any:
+        return _BlockSystem, (self.sizes, self.repeats)
+
+    def prepare(self, arrays: Arrays, points: int) -> tuple[Arrays, Array, Array]:
+        entries, states = jnp.broadcast_to(arrays["blocks"], (points, self.table_size)), self.chain.boundary
+        to = self.row + states * self.is_diagonal
+        sums = gather_sums(jax.lax.stop_gradient(entries), np.arange(self.table_size), to, 2 * states)
+        outflow, diagonal = sums[:, :states], sums[:, states:]
+        valid = ((jnp.abs(outflow + diagonal) <= ROW_TOLERANCE * outflow) & (outflow < jnp.inf)).all(-1)
+        valid &= ((entries >= 0) | self.is_diagonal).all(-1)
+        return arrays, jnp.where(valid[:, None], entries, 1.0), valid
+
+
+_block_system = functools.lru_cache(maxsize=64)(_BlockSystem)

@@ -1,0 +1,1 @@
+"""Measures at given times after a start."""

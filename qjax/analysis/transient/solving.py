@@ -1,0 +1,64 @@
+"""Solving a model at given times after a start."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+from qjax.analysis.observables import (
+    bind_plain,
+)
+from qjax.analysis.problem import problem_for
+from qjax.analysis.steady.evaluation import Request
+from qjax.analysis.steady.solving import Names, requests_for
+from qjax.analysis.system import refuse_negative_rate
+from qjax.analysis.transient.evolution import holds_at_any_time, refuse_steady
+from qjax.analysis.transient.result import Transient
+from qjax.arrays import as_array
+from qjax.distributions.checks import whole_number
+from qjax.errors import InputError
+from qjax.language import Model
+from qjax.limits import LARGEST_VALUE, MAX_POINTS_IN_MEMORY, MAX_THRESHOLD
+from qjax.models import get_model
+from qjax.status import INVALID
+
+
+def transient(
+    model: str | Model, times: Any, initial_in_system: int = 0, measures: Names = None, **params: Any
+) -> Transient:
+    """The measures of a model at the given times, at every point of its parameters, which broadcast as in NumPy.
+
+    At time 0 the model is in its own start, after `initial_in_system` arrivals that took no time. Arrival processes are
+    in their stationary phase, and services have just begun. The system need not be stable.
+    """
+    model = get_model(model)
+    requests = _requests(model, transient_measures(model) if measures is None else measures)
+    call = bind_plain(model, params, "transient", times)
+    times = as_array(times, "times")
+    if not (good := (times >= 0) & (times <= LARGEST_VALUE)).all():
+        raise InputError(f"times must be from 0 to {LARGEST_VALUE:g}; got {times[~good].flat[0]:g}.")
+    if (rows := math.prod(call.shape) * times.size) > MAX_POINTS_IN_MEMORY:
+        raise InputError(f"Points times times make {rows:,}; the limit is {MAX_POINTS_IN_MEMORY:,}. Use qjax.sweep.")
+    arrivals = whole_number(initial_in_system, "initial_in_system", 0, MAX_THRESHOLD)
+    problem = problem_for(model, call)
+    result = Transient(problem, times, arrivals, requests)
+    if call.is_plain_scalar and result.status.code == INVALID:
+        refuse_negative_rate(problem.systems[0], call, result.status.code)
+        raise InputError(f"{model.name} cannot start with initial_in_system = {arrivals}: it does not let so many in.")
+    return result
+
+
+def transient_measures(model: str | Model) -> list[str]:
+    """The names that `transient` computes by default."""
+    offers = get_model(model).offers.values()
+    return [it.name for it in offers if (it.default or it.name == "mean_level") and holds_at_any_time(it)]
+
+
+def check_transient_measures(model: str | Model, names: Iterable[str]) -> None:
+    _requests(get_model(model), names)
+
+
+def _requests(model: Model, names: Names) -> dict[str, Request]:
+    requests = requests_for(model.offers, names, model.name)
+    for request in requests.values():
+        refuse_steady(model.offers[request.name])
+    return requests

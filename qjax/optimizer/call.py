@@ -1,0 +1,144 @@
+"""`qjax.optimize`"""
+
+import math
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+from qjax import analysis
+from qjax.analysis.binding import bind
+from qjax.distributions import as_arrivals, as_service
+from qjax.errors import InputError, unknown_name
+from qjax.language import Model
+from qjax.optimizer.controls import ceilings_of
+from qjax.optimizer.formulas import Formula, from_constraint, from_expression, from_function
+from qjax.optimizer.goal import Goal, read_settings
+from qjax.optimizer.many_problems import optimize_batch, split_values
+from qjax.optimizer.optimum import Optimum, as_optimum
+from qjax.optimizer.study_points import optimize_study
+from qjax.studies.model_file import load_model
+from qjax.studies.optimize_spec import declare_over, read_over
+from qjax.studies.outputs import read_measures
+from qjax.studies.scope import Scope
+from qjax.studies.study import read_study
+from qjax.studies.values import checked_number
+from qjax.syntax.text import as_list, located
+
+Cost = str | Callable[[Any], Any]
+
+
+def optimize(
+    model: str | os.PathLike[str] | Mapping[str, Any] | Model,
+    *,
+    minimize: Cost | None = None,
+    over: Mapping[str, Any] | None = None,
+    subject_to: Cost | Sequence[Cost] | None = None,
+    measures: Sequence[str] | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    start: Mapping[str, float] | None = None,
+    starts: int | None = None,
+    max_steps: int | None = None,
+    **params: Any,
+) -> Optimum:
+    """Find the policy with the least cost, for one system or for a batch of them.
+
+    Args:
+        model: A model or a built-in's name. Or a study with an [optimize] table, as a path or a mapping; it
+            then supplies `minimize`, `over`, `subject_to`, `measures` and the parameters.
+        minimize: An expression, or a function such as `lambda p: p.mean_wait + 2 * p.eta`, which JAX can trace.
+        over: The range `(low, high)` of each control: continuous parameters, thresholds and sizes.
+        subject_to: Constraints such as "mean_wait <= 2", or functions whose value must be at most 0.
+        measures: The measures to report at the optimum. By default, the model's default ones.
+        optimizer: Any optax optimiser, in place of the built-in quasi-Newton one.
+        start: Values of controls, from which the first descent begins.
+        starts: How many descents begin at different policies. By default 16, and down to 4 for a large batch.
+        max_steps: The most steps that one descent takes.
+        **params: The other parameters, and constants that the cost or a constraint reads. Arrays broadcast to a batch.
+    """
+    subject_to = [] if subject_to is None else as_list(subject_to)
+    options = {"optimizer": optimizer, "start": start, "starts": starts, "max_steps": max_steps}
+    if _is_study(model):
+        own = {"minimize": minimize, "over": over, "subject_to": subject_to or None, "measures": measures} | params
+        for name in (name for name, value in own.items() if value is not None):
+            raise InputError(f"{name} cannot be given beside a study. Put it in the study, or pass a model instead.")
+        return optimize_study(read_study(model), **options)  # type: ignore[arg-type]
+
+    scope = Scope(load_model(model)[0])
+    if minimize is None:
+        raise InputError('The cost is missing. Give one, as in minimize="mean_wait + 2*eta".')
+    values = {scope.declare(name, "the keywords"): value for name, value in params.items() if value is not None}
+    ranges = read_over(declare_over(over, scope, "over"), scope)
+    with located("minimize"):
+        formulas = [_formula(minimize, None, scope, values)]
+    with located("subject_to"):
+        formulas += [_formula(it, number, scope, values) for number, it in enumerate(subject_to, start=1)]
+    for name in values:
+        scope.check_used(name)
+    values = {name: _checked(scope, name, value) for name, value in (_defaults(scope) | values).items()}
+    with located("measures"):
+        reported = read_measures(scope.default_measures if measures is None else measures, scope)
+    needed = tuple(scope.measures_in(*formulas))  # type: ignore[arg-type]
+    analysis.check_measures(scope.model, needed)
+
+    _check_call(scope.model, values, ranges)
+    fixed, data, shape = split_values(scope.model, values)
+    settings = read_settings(ranges, math.prod(shape), **options)
+    goal = Goal(scope.model, tuple(formulas), ranges, needed, reported, settings)
+    return as_optimum(goal, optimize_batch(goal, fixed, data, math.prod(shape)), shape)
+
+
+def _is_study(source: Any) -> bool:
+    if isinstance(source, str):
+        return ".py" not in source.lower() and (any(mark in source for mark in "./\\") or os.path.isfile(source))
+    return not isinstance(source, Model)
+
+
+def _formula(given: Any, constraint: int | None, scope: Scope, values: Mapping[str, Any]) -> Formula:
+    if not callable(given):
+        return (
+            from_constraint(scope.constraint(given)) if constraint else from_expression(scope.result_expression(given))
+        )
+    shapes: dict[str, tuple[int, ...]] = dict.fromkeys([*scope.numbers(), *scope.measures], ())
+    for name, parameter in scope.parameters.items():
+        if parameter.kind == "array":
+            shapes[name] = np.shape(values.get(name, parameter.default))[-parameter.ndim :]
+    formula = from_function(given, f"constraint {constraint}" if constraint else "cost", shapes, scope.families)
+    scope.used |= formula.names
+    return formula
+
+
+def _check_call(model: Model, values: Mapping[str, Any], ranges: Mapping[str, tuple[float, float]]) -> None:
+    """Refuse what `solve` would refuse under every policy."""
+    ceilings = ceilings_of(model.parameters).values()
+    easiest = {name: high if name in ceilings else low for name, (low, high) in ranges.items()}
+    bind(model, {name: value for name, value in values.items() if name in model.parameters} | easiest)
+
+
+def _defaults(scope: Scope) -> dict[str, Any]:
+    try:
+        return scope.defaults()
+    except InputError as error:
+        raise InputError(str(error).replace(" from [params] or [sweep]", "")) from None
+
+
+def _checked(scope: Scope, name: str, value: Any) -> Any:
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        raise InputError(f"{name} is traced, but qjax.optimize compiles itself. Pass arrays in place of jit or vmap.")
+    if scope.kind(name) in ("choice", "arrivals", "service"):
+        if isinstance(value, str | int | Mapping) or scope.kind(name) == "choice":
+            with located(name):
+                return scope.option(name, value).value
+        return (as_service if scope.kind(name) == "service" else as_arrivals)(value)
+    try:
+        numbers = np.asarray(value, float)
+    except (TypeError, ValueError):
+        if name not in scope.parameters:
+            raise unknown_name("parameter", name, scope.parameters) from None
+        raise InputError(f"{name} must be {scope.parameters[name].describe()}; got {value!r:.60}.") from None
+    if name in scope.parameters and scope.is_numeric(name) and not numbers.ndim:
+        checked_number(name, scope.parameters[name], float(numbers))
+    return numbers

@@ -1,0 +1,1 @@
+"""Which policies to descend from."""

@@ -1,0 +1,1 @@
+"""The descents themselves, as optax transformations in one compiled loop."""

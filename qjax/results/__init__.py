@@ -1,0 +1,1 @@
+"""A results folder: its format, its one writer, and its readers."""

@@ -1,0 +1,1 @@
+"""Running a study, chunk by chunk, in this process or on a cluster."""

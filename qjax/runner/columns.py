@@ -1,0 +1,138 @@
+"""From a span of a study's points to columns of results."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from qjax import analysis, status
+from qjax.runner.sensitivities import with_derivatives
+from qjax.studies.groups import Group, call_length, groups, probe
+from qjax.studies.outputs import ERROR_BOUND, TIME, TransientSpec
+from qjax.studies.study import Study
+
+_LARGEST_CHUNK = 2**18
+_LARGEST_OPTIMIZED_CHUNK = 1024
+# A chunk's columns exist several times over: being filled, waiting to be written, and encoded.
+_COPIES_OF_A_ROW = 5
+# The solver holds only a small part of a chunk at a time. This keeps the time that a chunk takes in bounds too.
+_SOLVER_PASSES = 32
+_SOLVES_PER_OPTIMUM = 256
+
+
+def evaluate(study: Study, start: int, stop: int, pad_to: int | None = None) -> dict[str, np.ndarray]:
+    """`point`, what varies, the results and `status`, in the order of the design.
+
+    `pad_to` is the sweep's chunk size. With it, all chunks share their compilations.
+    """
+    stop = min(stop, study.design.size)
+    # Time is the last axis of a transient study, and one call gives a point's results at all times.
+    times = len(study.transient.times) if study.transient else 1
+    first, count = start // times, max(-(-stop // times) - start // times, 0)
+    drawn = study.design.draw(np.arange(first, first + count) * times)
+    if study.transient:
+        del drawn[TIME]
+
+    shape = (count, times) if study.transient else (count,)
+    results = _blank_results(study, shape)
+    length = call_length(study, pad_to)
+    for group in groups(study, drawn, count):
+        for rows, values in group.calls(length):
+            padded = (length or len(group.rows), *shape[1:])
+            where = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] == len(rows) - 1 else rows
+            for name, column in _solve(study, group, values).items():
+                results[name][where] = np.broadcast_to(column, padded)[: len(rows)]
+
+    inputs = study.design.points(start, stop) if study.transient else study.design.labelled(drawn)
+    wanted = slice(start - first * times, stop - first * times)
+    return {"point": np.arange(start, stop), **inputs, **{k: v.reshape(-1)[wanted] for k, v in results.items()}}
+
+
+def _blank_results(study: Study, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+    """The columns as they stay at a point that never reaches the solver."""
+    return {name: np.full(shape, blank) for name, blank in _blanks(study).items()}
+
+
+def _blanks(study: Study) -> dict[str, Any]:
+    blanks = {}
+    if study.optimize:
+        from qjax.optimizer import result_columns
+
+        blanks = result_columns(study)
+    names = [*study.measures, *study.columns, *study.derivatives, *([ERROR_BOUND] if study.transient else [])]
+    return blanks | dict.fromkeys(names, np.nan) | {"status": np.int32(status.INVALID)}
+
+
+def _solve(study: Study, group: Group, values: dict[str, Any]) -> dict[str, Any]:
+    if study.optimize:
+        from qjax.optimizer import optimize_points
+
+        return optimize_points(study, group, values)
+    if study.transient:
+        results, code = _transient(study, study.transient, values)
+    elif study.derivatives:
+        results, code = with_derivatives(study, group, values, functools.partial(_stationary, study, group))
+    else:
+        results, code = _stationary(study, group, values)
+    for name in (*study.columns, *study.derivatives):
+        results[name] = np.where(np.asarray(code) == status.OK, results[name], np.nan)
+    return results | {"status": code}
+
+
+def _stationary(study: Study, group: Group, values: dict[str, Any]) -> tuple[dict[str, Any], Any]:
+    solution = analysis.solve(study.model, study.measures_to_solve, group.bounds, **_params(study, values))
+    return _stored(study, values, solution.measures), solution.status.code
+
+
+def _transient(study: Study, spec: TransientSpec, values: dict[str, Any]) -> tuple[dict[str, Any], Any]:
+    """Each result has an axis for the points and one for the times."""
+    from qjax.analysis.transient.solving import transient
+
+    params = _params(study, values)
+    found = transient(study.model, spec.times, spec.initial_in_system, study.measures_to_solve, **params)
+    read = {name for expression in study.columns.values() for name in expression.names}
+    inputs = {name: np.reshape(values[name], (-1, 1)) for name in read & values.keys()} | {TIME: spec.times}
+    results = _stored(study, inputs, found.measures) | {ERROR_BOUND: np.reshape(found.error_bound, (-1, 1))}
+    return results, np.reshape(found.status.code, (-1, 1))
+
+
+def _params(study: Study, values: Mapping[str, Any]) -> dict[str, Any]:
+    params = {name: value for name, value in values.items() if name in study.model.parameters}
+    numbers = [name for name in params if study.model.parameters[name].kind in ("real", "threshold")]
+    if study.design.columns and numbers and not any(np.ndim(params[name]) for name in numbers):
+        # A call with only scalars raises on an invalid point, where a sweep needs its status.
+        params[numbers[0]] = params[numbers[0]] + np.zeros(1)
+    return params
+
+
+def _stored(study: Study, values: Mapping[str, Any], measures: Mapping[str, Any]) -> dict[str, Any]:
+    """The measures to keep, and the study's own columns."""
+    known = {**values, **measures}
+    if not study.derivatives:
+        known |= {name: np.asarray(column) for name, column in measures.items()}  # NumPy compiles nothing.
+    for name, expression in study.columns.items():
+        known[name] = expression.evaluate(known)
+    return {name: known[name] for name in (*study.measures, *study.columns)}
+
+
+def chunk_size(study: Study, memory_bytes: int) -> int:
+    """How many points to solve and store at a time. A model that is too large is refused here."""
+    solver_bytes = 1
+    for group in probe(study, study.design.size):
+        for _, values in group.calls(1):
+            controls = {name: high for name, (_, high) in study.optimize.over.items()} if study.optimize else {}
+            params = _params(study, values | controls)
+            needed = analysis.bytes_per_point(study.model, study.measures_to_solve, group.bounds or None, **params)
+            solver_bytes = max(solver_bytes, needed)
+            break
+    columns = 1 + len(study.design.columns) + len(_blanks(study))
+    solves = _SOLVES_PER_OPTIMUM if study.optimize else 1
+    size = min(
+        memory_bytes // (8 * columns * _COPIES_OF_A_ROW),
+        memory_bytes * _SOLVER_PASSES // (solver_bytes * solves),
+        _LARGEST_OPTIMIZED_CHUNK if study.optimize else _LARGEST_CHUNK,
+    )
+    size = 1 << max(size.bit_length() - 1, 0)
+    times = len(study.transient.times) if study.transient else 1
+    return max(size // times, 1) * times

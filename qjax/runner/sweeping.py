@@ -1,0 +1,163 @@
+"""Running a study into a results folder."""
+
+import contextlib
+import numbers
+import os
+import re
+import sys
+import time
+from collections import deque
+from collections.abc import Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from qjax import status
+from qjax._version import __version__
+from qjax.errors import InputError
+from qjax.results.manifest import Manifest
+from qjax.results.store import as_folder
+from qjax.results.writer import Writer, open_writer
+from qjax.runner.columns import chunk_size as fitting_chunk_size
+from qjax.runner.local import Runner, local_runner
+from qjax.studies.study import Study, read_study
+
+DEFAULT_MEMORY = "256MiB"
+_MAX_CHUNKS_WAITING = 2
+
+
+@dataclass(frozen=True)
+class SweepSummary:
+    """A finished sweep. `counts` is by status over all `points`, of which this run solved `solved`."""
+
+    folder: Path
+    points: int
+    solved: int
+    counts: dict[str, int]
+    solve_seconds: float
+    total_seconds: float
+
+    def __str__(self) -> str:
+        kept = f" ({self.points - self.solved:,} were already there)" if self.solved < self.points else ""
+        width = len(f"{self.points:,}")
+        return "\n".join(
+            [
+                f"{self.points:,} point{'s' * (self.points != 1)} in {self.folder}{kept}",
+                *(f"  {name:<14}{count:>{width},}" for name, count in self.counts.items()),
+                f"Solve time {self.solve_seconds:.2f} s, total time {self.total_seconds:.2f} s",
+            ]
+        )
+
+
+def sweep(
+    study: str | os.PathLike[str] | Mapping[str, Any],
+    out: str | os.PathLike[str],
+    *,
+    memory: int | str = DEFAULT_MEMORY,
+    chunk_size: int | None = None,
+    device: str | None = None,
+    scheduler: Any = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> SweepSummary:
+    """Solve every point of a study and store the results in the folder `out`. Call it again to resume.
+
+    Args:
+        study: The path of a study file, or a mapping with the same keys.
+        out: A new or empty folder, or one that holds part of the same study.
+        memory: The working memory that a chunk may take: bytes, or text such as "2GB".
+        chunk_size: Points a chunk, in place of the number that follows from `memory`.
+        device: "cpu" or "gpu". By default, JAX's own choice.
+        scheduler: The address of a Dask scheduler, or a `distributed.Client`.
+        overwrite: Discard the results that are in `out` and start again.
+        progress: Show a progress bar on standard error.
+    """
+    began = time.perf_counter()
+    budget = _bytes(memory)
+    if chunk_size is not None and (not isinstance(chunk_size, numbers.Integral) or chunk_size < 1):
+        raise InputError(f"chunk_size must be a whole number of at least 1, not {chunk_size!r}.")
+    checked = read_study(study)
+    manifest = _describe(checked, int(chunk_size or fitting_chunk_size(checked, budget)))
+    folder = as_folder(out)
+    # The runner comes first, so that an absent device or scheduler leaves the folder untouched.
+    with _runner(checked, device, scheduler) as run, open_writer(folder, manifest, overwrite) as writer:
+        kept = writer.counts.total()
+        try:
+            solve_seconds = _fill(writer, run, progress)
+        except (OSError, MemoryError, KeyboardInterrupt) as error:
+            stored = f"{writer.counts.total():,} of {manifest.points:,} points are safe in {folder}"
+            error.add_note(f"{stored}. Run the same sweep again to resume.")
+            raise
+    counts = {name: writer.counts[name] for name in status.NAMES if name != "infeasible" or checked.optimize}
+    return SweepSummary(
+        folder, manifest.points, manifest.points - kept, counts, solve_seconds, time.perf_counter() - began
+    )
+
+
+def _bytes(memory: int | str) -> int:
+    match = re.fullmatch(r"(\d+\.?\d*(?:e\+?\d\d?)?) *(?:([kmgt])(i?))?b?", str(memory).strip().lower())
+    size = 0
+    if match:
+        power = " kmgt".index(match[2] or " ")
+        size = int(min(float(match[1]) * (1024 if match[3] else 1000) ** power, 2.0**62))
+    if size < 10**6:
+        raise InputError(f"memory must be a size of at least 1MB, such as 500MB or 2GiB, not {memory!r}.")
+    return size
+
+
+def _describe(study: Study, chunk_size: int) -> Manifest:
+    design = study.design
+    return Manifest(
+        qjax_version=__version__,
+        model=study.model.name,
+        fingerprint=study.fingerprint,
+        points=design.size,
+        chunk_size=min(chunk_size, design.size),
+        inputs=list(design.columns),
+        grid=design.shape,
+        study=study.document,
+    )
+
+
+def _runner(study: Study, device: str | None, scheduler: Any) -> contextlib.AbstractContextManager[Runner]:
+    if scheduler is None:
+        return local_runner(study, device)
+    from qjax.runner.cluster import cluster_runner
+
+    return cluster_runner(study, device, scheduler)
+
+
+def _fill(writer: Writer, run: Runner, progress: bool) -> float:
+    """Solve what is missing while another thread writes, and return the seconds spent solving."""
+    solve_seconds = 0.0
+    writes: deque[Future[None]] = deque()
+    with (
+        _progress_bar(writer, progress) as bar,
+        ThreadPoolExecutor(1, "qjax-writer") as thread,
+        contextlib.closing(run(writer.missing(), writer.manifest.chunk_size)) as chunks,
+    ):
+        for start, columns, seconds in chunks:
+            writes.append(thread.submit(writer.add, start, columns))
+            solve_seconds += seconds
+            bar.update(len(columns["point"]))
+            while writes and (writes[0].done() or len(writes) > _MAX_CHUNKS_WAITING):
+                writes.popleft().result()
+        for write in writes:
+            write.result()
+    return solve_seconds
+
+
+def _progress_bar(writer: Writer, shown: bool) -> tqdm:
+    in_terminal = sys.stderr is not None and sys.stderr.isatty()
+    interval = 0.2 if in_terminal else 5  # a log file should not fill with redraws
+    return tqdm(
+        total=writer.manifest.points,
+        initial=writer.counts.total(),
+        unit=" points",
+        unit_scale=writer.manifest.points >= 1000,
+        mininterval=interval,
+        disable=not shown,
+    )

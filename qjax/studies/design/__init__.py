@@ -1,0 +1,1 @@
+"""Which points a study has: grids, samples and lists."""

@@ -1,0 +1,162 @@
+"""Cutting a chunk of points into calls to the solver, so that a whole sweep compiles only a few times.
+
+The points of one call share their structure: catalogue names, choices, sizes, orders and bounds of thresholds.
+All the calls of a sweep have one length, to which the short ones are padded.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qjax.distributions.checks import BadValuesError
+from qjax.limits import MAX_THRESHOLD
+from qjax.studies.design.samples import mix
+from qjax.studies.study import Study
+from qjax.studies.values import in_range
+from qjax.syntax.recipes import ProcessRecipe, Recipe
+
+Drawn = Mapping[str, np.ndarray]
+
+# Padding wastes half a call for each group on average, so a group takes several calls.
+_CALLS_PER_GROUP = 8
+_SHORTEST_CALL = 64
+_PROBES = 2048
+# Points times levels, above which lower bounds for low thresholds save more time than compiling them takes.
+_WORTH_SEVERAL_BOUNDS = 2 * 10**7
+
+
+@dataclass(frozen=True)
+class Group:
+    """Rows of a chunk with one structure. `shared` holds what they have in common, and `varying` the rest."""
+
+    rows: np.ndarray
+    shared: dict[str, Any]
+    varying: Drawn
+    recipes: dict[str, Recipe]
+    orders: dict[str, int]
+    bounds: dict[str, int]
+
+    def values(self, rows: np.ndarray) -> dict[str, Any]:
+        """Parameters and constants, with a batch axis only on those that vary."""
+        values = self.shared | {name: column[rows] for name, column in self.varying.items()}
+        for name, recipe in self.recipes.items():
+            if name not in values:
+                values[name] = recipe.build(values, self.orders.get(name))
+        return values
+
+    def calls(self, length: int | None) -> Iterator[tuple[np.ndarray, dict[str, Any]]]:
+        """The rows and the values of each call. Rows whose process cannot be made are left out."""
+        length = length or len(self.rows)
+        for start in range(0, len(self.rows), length):
+            rows = self.rows[start : start + length]
+            while len(rows):
+                try:
+                    values = self.values(np.pad(rows, (0, length - len(rows)), mode="edge"))
+                except BadValuesError as error:
+                    rows = rows[~np.broadcast_to(error.bad, length)[: len(rows)]]
+                else:
+                    yield rows, values
+                    break
+
+
+def groups(study: Study, drawn: Drawn, count: int) -> Iterator[Group]:
+    """Rows with an invalid size, threshold or order are in no group."""
+    parameters = study.model.parameters
+    varying: dict[str, np.ndarray] = {}
+    keys: dict[str, np.ndarray] = {}
+    valid = np.ones(count, bool)
+    for name, column in drawn.items():
+        kind = parameters[name].kind if name in parameters else None
+        if name in study.design.options:
+            choices = [option.value for option in study.design.options[name]] if kind else []
+            if kind == "array" and all(isinstance(v, np.ndarray) and v.shape == choices[0].shape for v in choices):
+                varying[name] = np.stack(choices)[column]
+            elif kind:
+                keys[name] = column
+            continue
+        (keys if kind == "size" else varying)[name] = column
+        if kind in ("size", "threshold"):
+            valid &= in_range(parameters[name], column)
+
+    for rows in _split(np.flatnonzero(valid), list(keys.values())):
+        shared, recipes = study.params | study.constants, dict(study.recipes)
+        for name, column in keys.items():
+            value: Any = int(column[rows[0]])
+            value = study.design.options[name][value].value if name in study.design.options else value
+            (recipes if isinstance(value, Recipe) else shared)[name] = value
+        yield from _by_order_and_bound(study, Group(rows, shared, varying, recipes, {}, {}), count)
+
+
+def _by_order_and_bound(study: Study, group: Group, count: int) -> Iterator[Group]:
+    rows, orders = group.rows, {}
+    for name, recipe in group.recipes.items():
+        if isinstance(recipe, ProcessRecipe) and name not in group.shared:
+            found = recipe.orders(
+                group.shared | {key: group.varying[key][rows] for key in recipe.names & group.varying.keys()}
+            )
+            if found is not None:
+                orders[name] = np.zeros(count, np.int64)
+                orders[name][rows] = found
+    for column in orders.values():
+        rows = rows[column[rows] > 0]
+    ladders = _bound_ladders(study)
+    steps = [np.searchsorted(ladder, group.varying[name]) for name, ladder in ladders.items() if len(ladder) > 1]
+    for part in _split(rows, [*orders.values(), *steps]):
+        bounds = {
+            name: ladder[np.searchsorted(ladder, group.varying[name][part[0]])] for name, ladder in ladders.items()
+        }
+        order_of = {name: int(column[part[0]]) for name, column in orders.items()}
+        yield Group(part, group.shared, group.varying, group.recipes, order_of, bounds)
+
+
+def _bound_ladders(study: Study) -> dict[str, list[int]]:
+    """For each threshold that varies, the bounds that its points may be solved with, in rising order."""
+    ladders: dict[str, list[int]] = {}
+    for name, parameter in study.model.parameters.items():
+        if parameter.kind != "threshold" or name not in study.design.columns or study.optimize:
+            continue
+        extremes = study.design.extremes(name)
+        if extremes is None or np.max(extremes, initial=1) > MAX_THRESHOLD:
+            ladders[name] = [min(8 * 4**step, MAX_THRESHOLD) for step in range(7)]
+            continue
+        top = int(np.ceil(np.max(extremes, initial=1)))
+        several = study.design.size * top >= _WORTH_SEVERAL_BOUNDS and parameter.at_most is None
+        ladders[name] = [top * quarter // 4 for quarter in (1, 2, 3) if several and top * quarter >= 32] + [top]
+    return ladders
+
+
+def _split(rows: np.ndarray, keys: list[np.ndarray]) -> Iterator[np.ndarray]:
+    """The rows that agree in all the keys, which are whole numbers from 0."""
+    if not len(rows):
+        return
+    if not keys:
+        yield rows
+        return
+    key = keys[0][rows]
+    if (key == key[0]).all():
+        yield from _split(rows, keys[1:])
+        return
+    # NumPy sorts 16-bit integers in linear time.
+    order = np.argsort(key.astype(np.uint16) if key.max() < 2**16 else key, kind="stable")
+    for part in np.split(rows[order], np.flatnonzero(np.diff(key[order])) + 1):
+        yield from _split(part, keys[1:])
+
+
+def probe(study: Study, span: int) -> list[Group]:
+    """The groups among scattered points of the first `span`, the first and the last included."""
+    if span <= _PROBES:
+        index = np.arange(span)
+    else:
+        index = np.r_[0, span - 1, (mix(np.arange(_PROBES, dtype=np.uint64)) % np.uint64(span)).astype(np.int64)]
+    return list(groups(study, study.design.draw(index), len(index)))
+
+
+def call_length(study: Study, chunk_size: int | None) -> int | None:
+    """The number of points in each call of a sweep. None if there is one chunk, whose groups need no padding."""
+    if chunk_size is None or chunk_size >= study.design.size:
+        return None
+    points = -(-chunk_size // (len(study.transient.times) if study.transient else 1))
+    share = -(-points // max(len(probe(study, chunk_size)), 1))
+    return share if study.optimize else max(-(-share // _CALLS_PER_GROUP), min(share, _SHORTEST_CALL))

@@ -1,0 +1,176 @@
+"""Processes, vectors and matrices as a study writes them. Any number in one may be an expression."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qjax.arrays import namespace
+from qjax.distributions import MAP, MMAP, PH
+from qjax.distributions.fitting import phases_for_correlation, phases_for_scv
+from qjax.errors import InputError
+from qjax.limits import MAX_BLOCK_ORDER, MAX_FITTED_ORDER
+from qjax.syntax.expressions import Expression, number_text
+from qjax.syntax.names import resolve_keys, resolve_name
+from qjax.syntax.text import as_number, is_list, located
+
+Parse = Callable[[str], Expression]
+
+
+def _fit(scv: Any, mean: Any = 1.0, correlation: Any = None, *, order: int | None = None) -> PH | MAP:
+    if correlation is None:
+        return PH.fit(mean, scv, order=order)
+    return MAP.fit(mean, scv, correlation, order=order)
+
+
+# The keys of each kind are the arguments of its function.
+_CONSTRUCTORS: dict[str, Callable[..., Any]] = {
+    "ph": PH,
+    "exponential": PH.exponential,
+    "erlang": PH.erlang,
+    "hyperexponential": PH.hyperexponential,
+    "coxian": PH.coxian,
+    "fit": _fit,
+    "map": MAP,
+    "mmap": MMAP,
+    "poisson": MAP.poisson,
+    "mmpp": MAP.mmpp,
+}
+_SERVICE_KINDS = ("ph", "exponential", "erlang", "hyperexponential", "coxian", "fit")
+_KIND_BY_KEY = {"alpha": "ph", "T": "ph", "D2": "mmap", "D0": "map", "D1": "map", "scv": "fit"}
+_AXES_BY_KEY = {
+    **dict.fromkeys(["rate", "order", "mean", "scv", "correlation"], 0),
+    **dict.fromkeys(["alpha", "probabilities", "rates", "continue_probabilities"], 1),
+    **dict.fromkeys(["T", "D0", "D1", "D2", "generator"], 2),
+}
+
+
+@dataclass(frozen=True)
+class Entries:
+    """A number, a vector or a matrix, row by row."""
+
+    shape: tuple[int, ...]
+    entries: tuple[float | Expression, ...]
+
+    @property
+    def names(self) -> frozenset[str]:
+        return frozenset().union(*(entry.names for entry in self.entries if isinstance(entry, Expression)))
+
+    def build(self, values: Mapping[str, Any], order: int | None = None) -> Any:
+        """The array, after the batch axis of `values` if it uses one."""
+        if not self.names:
+            return np.reshape(np.array(self.entries, dtype=float), self.shape)
+        numbers = [entry.evaluate(values) if isinstance(entry, Expression) else entry for entry in self.entries]
+        xp = namespace(*numbers)
+        flat = xp.stack(xp.broadcast_arrays(*numbers), axis=-1)
+        return flat.reshape(flat.shape[:-1] + self.shape)
+
+    def document(self) -> Any:
+        return np.array(self.entries, dtype=object).reshape(self.shape).tolist()
+
+
+@dataclass(frozen=True)
+class ProcessRecipe:
+    kind: str
+    arguments: dict[str, Entries]
+
+    @property
+    def names(self) -> frozenset[str]:
+        return frozenset().union(*(argument.names for argument in self.arguments.values()))
+
+    def orders(self, values: Mapping[str, Any]) -> np.ndarray | None:
+        """Each point's number of phases, or 0 where it has none. None if the values cannot change it."""
+        given = {key: self.arguments[key] for key in ("order", "scv", "correlation") if key in self.arguments}
+        if not any(argument.names for argument in given.values()):
+            return None
+        numbers = [argument.build(values) for argument in given.values()]
+        with np.errstate(all="ignore"):
+            if self.kind == "erlang":
+                orders, most = numbers[0], MAX_BLOCK_ORDER
+            else:
+                phases: Callable[..., Any] = phases_for_correlation if "correlation" in given else phases_for_scv
+                orders, most = phases(*numbers), MAX_FITTED_ORDER
+            return np.where((orders >= 1) & (orders <= most) & (orders % 1 == 0), orders, 0).astype(np.int64)
+
+    def build(self, values: Mapping[str, Any], order: int | None = None) -> PH | MAP | MMAP:
+        """`order` is the one that `orders` gives for all the points in `values`."""
+        arguments = {key: argument.build(values) for key, argument in self.arguments.items()}
+        if order is not None or "order" in arguments:
+            arguments["order"] = order or float(arguments["order"])
+        return _CONSTRUCTORS[self.kind](**arguments)
+
+    def document(self) -> dict[str, Any]:
+        return {"kind": self.kind, **{key: argument.document() for key, argument in self.arguments.items()}}
+
+
+Recipe = Entries | ProcessRecipe
+
+
+def read_entries(value: Any, axes: int, parse: Parse) -> Entries:
+    rows, shape = [value], []
+    if not is_list(value):
+        shape = [1] * axes
+    while len(shape) < axes and rows and all(is_list(row) for row in rows):
+        for number, row in enumerate(rows, start=1):
+            if len(row) != len(rows[0]):
+                raise InputError(f"Row {number} has {len(row)} entries, but row 1 has {len(rows[0])}.")
+        if len(rows[0]) > MAX_BLOCK_ORDER:
+            raise InputError(f"There are {len(rows[0]):,} entries along one side; the limit is {MAX_BLOCK_ORDER:,}.")
+        shape.append(len(rows[0]))
+        rows = [entry for row in rows for entry in row]
+    if len(rows) == 1 and not is_list(rows[0]):
+        shape = [1] * axes
+    if len(shape) < axes or any(is_list(row) or isinstance(row, Mapping) for row in rows):
+        wanted = (
+            "one number. To vary it, write a name in quotes here and give that name values in [sweep]",
+            "a list of numbers, such as [1, 2]",
+            "a list of rows, such as [[1, 2], [3, 4]]",
+        )[min(axes, 2)]
+        raise InputError(f"Expected {wanted}; got {value!r:.60}.")
+    return Entries(tuple(shape), tuple(_entry(row, parse) for row in rows))
+
+
+def _entry(value: Any, parse: Parse) -> float | Expression:
+    try:
+        return as_number(value)
+    except InputError:
+        if not isinstance(value, str):
+            raise
+    expression = parse(value)
+    return expression if expression.names else float(expression.evaluate({}))
+
+
+def read_process(table: Mapping[str, Any], is_service: bool, parse: Parse) -> tuple[ProcessRecipe, Any]:
+    """The recipe, and its label if it has one."""
+    given = resolve_keys(table, ["kind", "label", *_AXES_BY_KEY])
+    label = given.pop("label", None)
+    kinds = _SERVICE_KINDS if is_service else tuple(_CONSTRUCTORS)
+    kind = given.pop("kind", next((kind for key, kind in _KIND_BY_KEY.items() if key in given), None))
+    if kind is None:
+        raise InputError(f'Say which process this is, as in kind = "erlang". Choose from: {", ".join(kinds)}.')
+    kind = resolve_name("kind of service time" if is_service else "kind of process", kind, kinds)
+    if is_service and "correlation" in given:
+        raise InputError("Service times are independent, so they take no correlation.")
+    keys = inspect.signature(_CONSTRUCTORS[kind]).parameters.values()
+    defaults = {key.name: key.default for key in keys if key.kind != key.KEYWORD_ONLY}
+    given = resolve_keys(given, defaults, f"key of {kind}:")
+    arguments = {}
+    for key, default in defaults.items():
+        if key not in given and default is inspect.Parameter.empty:
+            raise InputError(f"A process of kind {kind!r} needs {key!r}.")
+        if key in given or default is not None:
+            with located(key):
+                arguments[key] = read_entries(given.get(key, default), _AXES_BY_KEY[key], parse)
+    return ProcessRecipe(kind, arguments), label
+
+
+def describe(document: Any) -> str:
+    """A recipe's document as short text, for a cell of the results."""
+    if isinstance(document, dict):
+        arguments = ", ".join(f"{key}={describe(value)}" for key, value in document.items() if key != "kind")
+        return f"{document['kind']}({arguments})"
+    if isinstance(document, list):
+        return f"[{', '.join(map(describe, document))}]"
+    return document.compact() if isinstance(document, Expression) else number_text(document)

@@ -1,0 +1,120 @@
+"""TOML as people type it. What has one clear meaning is mended before parsing, and line numbers are kept."""
+
+import re
+import tomllib
+from typing import Any
+
+from qjax.errors import InputError
+from qjax.syntax.text import TWO_READINGS, located, two_readings_error
+
+_DEEPEST_NESTING = 20
+_TOKEN = re.compile(
+    r"(?P<comment>#[^\n]*)"
+    r'|(?P<string>"""(?:[^\\]|\\.)*?(?:"{3,5}|\\?\Z)'
+    r"|'''.*?(?:'{3,5}|\Z)"
+    r'|"(?:[^"\\\n]|\\.)*+"?'
+    r"|'[^'\n]*'?)"
+    r"|(?P<curly>[“”„‘’][^“”„‘’\"\n]*[“”‘’\"]?)"
+    r"|(?P<numbers>\[[-+−0-9eE.,;\s]*+\])"
+    r"|(?P<comma_decimal>=[^\S\n]*+[-+−]?[0-9]++,[0-9]++(?:[eE][-+]?[0-9]+)?(?=[^\S\n]*+(?:[,}#\n]|\Z)))"
+    r"|(?P<number>[-+−]?(?:[0-9]+\.[0-9]*|\.[0-9]+|[0-9]+)(?:[eE][-+]?[0-9]+)?(?![\w.]))"
+    r"|(?P<word>\w+)"
+    r"|(?P<open>[\[{])|(?P<close>[\]}])"
+    r"|(?P<space>[^\S\n \t])",
+    re.DOTALL,
+)
+_WINDOWS_PATH = re.compile(r'"[^"\'\n]*(?<!\\)\\(?![\\"]|u[0-9a-fA-F]{4})[^"\'\n]*\.(?:csv|tsv|txt|py)(?::\w+)?"', re.I)
+# The parser's time grows with the square of the number of parts in a dotted key.
+_ENDLESS_KEY = re.compile(r"^[ \t\[]*+(?:[^.=#,\n]*+\.){100}", re.MULTILINE)
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    if key := _ENDLESS_KEY.search(text):
+        raise InputError(f"line {text.count(chr(10), 0, key.start()) + 1}: This key has too many parts.")
+    try:
+        return tomllib.loads(_mend(text))
+    except tomllib.TOMLDecodeError as error:
+        raise _explain(str(error), text) from None
+    except InputError:
+        raise
+    except ValueError:
+        raise InputError("A number has too many digits.") from None
+
+
+def _mend(text: str) -> str:
+    depth = 0
+
+    def mend(match: re.Match[str]) -> str:
+        nonlocal depth
+        depth += {"open": 1, "close": -1}.get(match.lastgroup or "", 0)
+        try:
+            if depth > _DEEPEST_NESTING:
+                raise InputError(f"Brackets are nested more than {_DEEPEST_NESTING} deep.")
+            return _mend_token(match.lastgroup, match[0])
+        except InputError:
+            with located(f"line {text.count(chr(10), 0, match.start()) + 1}"):
+                raise
+
+    return _TOKEN.sub(mend, text)
+
+
+def _mend_token(kind: str | None, token: str) -> str:
+    if kind == "comment":
+        return ""
+    if kind == "string" and len(token) < 1000 and _WINDOWS_PATH.fullmatch(token):
+        return f"'{token[1:-1]}'"
+    if kind == "curly":
+        return '"' + token[1:].rstrip('“”‘’"') + '"'
+    if kind == "word" and not token.isascii():
+        return f'"{token}"'
+    if kind == "space":
+        return " "
+    if kind == "number":
+        return _mend_numbers(token)
+    if kind == "comma_decimal":
+        return "= " + _decimal_point(token[1:].strip())
+    if kind == "numbers":
+        return _mend_list(token)
+    return token
+
+
+def _mend_numbers(text: str) -> str:
+    text = re.sub(r"(?<=[0-9])\.(?![0-9])", ".0", re.sub(r"(?<![0-9])\.(?=[0-9])", "0.", text))
+    return re.sub(r"[^\S\n]", " ", text).replace("−", "-")
+
+
+def _decimal_point(number: str) -> str:
+    if "," in number and TWO_READINGS.fullmatch(number.strip()):
+        raise two_readings_error(number)
+    return _mend_numbers(number.replace(",", "."))
+
+
+def _mend_list(text: str) -> str:
+    if ";" in text and not re.search(r",\s", text):
+        return "[" + ",".join(map(_decimal_point, text[1:-1].split(";"))) + "]"
+    items = re.split(r",\s+", text[1:-1].strip())
+    pairs = [item for item in items if re.fullmatch(r"[-+−]?[0-9]+,[0-9]+", item)]
+    if pairs and len(items) > 1 and "." not in text and all(item.count(",") <= 1 for item in items):
+        raise InputError(
+            f"{pairs[0]} could be a decimal or two numbers. Write decimals with a point, and a space after each comma."
+        )
+    return _mend_numbers(text)
+
+
+def _explain(problem: str, text: str) -> InputError:
+    place = re.search(r" \(at line (\d+), column \d+\)$", problem)
+    if place is None:
+        return InputError(f"The TOML ends too early: {problem}. Is a bracket or a quote left open?")
+    line = text.split("\n")[int(place[1]) - 1].strip()
+    problem, hint = problem[: place.start()], ""
+    if "overwrite" in problem or "twice" in problem:
+        hint = " A name or a table may appear only once."
+    elif "=" not in line and line[:1].isalpha():
+        hint = " Write name = value, and start a title or a note with #."
+    elif re.search(r"[0-9],[0-9]", line):
+        hint = " Write decimals with a point."
+    elif ";" in line:
+        hint = " Separate values with commas, and put each name = value on its own line."
+    elif re.search(r"=\s*\[?\s*[^\W\d]", line):
+        hint = ' Put text and expressions in "quotes".'
+    return InputError(f"line {place[1]}: {problem}, in {line!r:.120}.{hint}")

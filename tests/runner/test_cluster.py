@@ -1,0 +1,113 @@
+"""Sweeps on a real Dask scheduler with two worker processes, all started here and all on loopback."""
+
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from stored import CHUNK_SIZE, MODEL_FILE, chunks, run, write_study
+
+import qjax
+from qjax.errors import InputError
+from qjax.results import writer
+
+dask = pytest.importorskip("dask")
+distributed = pytest.importorskip("distributed")
+
+STUDY = """
+model = "queue.py:queue"
+measures = ["mean_in_system"]
+params = { mu = 1 }
+sweep = { lam = { from = 0.005, to = 1.505, count = 316 } }
+"""
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """A client, and the worker processes by name. They run where the user's files are not."""
+    elsewhere = tmp_path / "elsewhere"
+    elsewhere.mkdir()
+    with (
+        distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as scheduler,
+        distributed.Client(scheduler, set_as_default=False) as client,
+    ):
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", scheduler.scheduler_address]
+        command += ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard", "--no-nanny"]
+        command += ["--nthreads", "2", "--local-directory", str(elsewhere)]
+        workers = {name: subprocess.Popen([*command, "--name", name], cwd=elsewhere) for name in ("one", "two")}
+        try:
+            client.wait_for_workers(2, timeout=120)
+            yield client, workers
+        finally:
+            for process in workers.values():
+                process.kill()
+                process.wait()
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_local_table(cluster, tmp_path, monkeypatch):
+    client, workers = cluster
+    (tmp_path / "queue.py").write_text(MODEL_FILE)
+    study, out = write_study(tmp_path, STUDY), tmp_path / "cluster"
+    local = qjax.load(qjax.sweep(study, tmp_path / "local", chunk_size=CHUNK_SIZE, progress=False).folder)
+    load = local["lam"].where(local["lam"] < 1)
+    np.testing.assert_allclose(local["mean_in_system"], load / (1 - load), rtol=1e-10)
+
+    def listen_for_compilations():
+        worker_log = sys.modules["__main__"].compilations = []
+        jax.monitoring.register_event_duration_secs_listener(
+            lambda event, *_, **details: event.endswith("jaxpr_to_mlir_module_duration") and worker_log.append(details)
+        )
+
+    client.run(listen_for_compilations)
+    tasks_held, add = [], writer.Writer.add
+
+    def add_and_kill(self, start, columns):
+        tasks_held.append(client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
+        if len(tasks_held) == 5:
+            workers["one"].kill()
+        add(self, start, columns)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(writer.Writer, "add", add_and_kill)
+        summary = qjax.sweep(study, out, chunk_size=CHUNK_SIZE, scheduler=client, progress=False)
+    assert workers["one"].wait(60) != 0
+    assert summary.solved == 316
+    # Four are in flight; the scheduler may not yet have forgotten as many that are done.
+    assert len(tasks_held) == 40
+    assert max(tasks_held) <= 8
+    (compilations,) = client.run(lambda: sys.modules["__main__"].compilations).values()
+    assert len(compilations) == 1
+    pd.testing.assert_frame_equal(qjax.load(out), local, check_exact=True)
+
+    # The command resumes by address, and an error on a worker comes back as one line.
+    chunks(out)[3].unlink()
+    address = client.scheduler.address
+    if jax.default_backend() == "cpu":
+        refused = run("sweep", study, "--out", out, "--scheduler", address, "--device", "gpu")
+        assert refused.exit_code == 2
+        assert "gpu" in refused.stderr.lower()
+    resumed = run("sweep", study, "--out", out, "--scheduler", address)
+    assert resumed.exit_code == 0
+    assert "308 were already there" in resumed.stdout
+    pd.testing.assert_frame_equal(qjax.load(out), local, check_exact=True)
+
+
+def test_an_unreachable_scheduler_is_a_clear_error(tmp_path):
+    # The test holds this port and never listens on it.
+    with socket.socket() as held, dask.config.set({"distributed.comm.timeouts.connect": "300ms"}):
+        held.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{held.getsockname()[1]}"
+        result = run("sweep", write_study(tmp_path), "--out", tmp_path / "out", "--scheduler", address)
+    assert result.exit_code == 2
+    assert f"Cannot reach a Dask scheduler at {address}" in result.stderr
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_missing_extra_is_named(tmp_path, monkeypatch):
+    monkeypatch.delitem(sys.modules, "qjax.runner.cluster", raising=False)
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(InputError, match="`cluster` extra"):
+        qjax.sweep(write_study(tmp_path), tmp_path / "out", scheduler=object())
