@@ -12,6 +12,10 @@ class ModelError(InputError):
     """A mistake in the definition of a model."""
 
 
+class NotOfferedError(InputError):
+    """A distribution that queues have in general, asked of a model that cannot give it. The message says why."""
+
+
 def unknown_name(what: str, name: str, known: Iterable[str]) -> InputError:
     """The error for a name that does not exist, with the nearest one that does."""
     choices = list(known)
