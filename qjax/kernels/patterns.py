@@ -5,6 +5,8 @@ import functools
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qjax.kernels.dispatch import runs_natively
+
 
 class Terms:
     """The bilinear map `out[to] += weight * a[left] * b[right]`, with `size` results."""
@@ -42,6 +44,10 @@ class ChainPattern:
         distances = (target - source)[target < self.size]
         back, ahead = -int(distances.min(initial=-1)), int(distances.max(initial=1))
         return max(back, min(ahead, 6)), max(back, ahead)
+
+    def working_numbers(self) -> int:
+        """Roughly how many numbers one point needs while this chain is solved, on the kernel that will run."""
+        return 3 * self.size if runs_natively() else 4 * (self.size + self.band[0]) * sum(self.band)
 
     @functools.cache  # noqa: B019
     def minus_matrix(self, row: bool) -> Terms:
