@@ -12,11 +12,16 @@ if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
 # Each name is imported when it is first used, so that a solve does not wait for pandas, optax or Matplotlib.
+# A new name goes here and in __init__.pyi, which is what editors and type checkers read.
 _EXPORTS = {
-    "analysis": "solve Solution",
-    "analysis.steady.user_blocks": "fundamental_matrices solve_qbd Level",
+    "analysis": "solve Solution list_measures",
+    "analysis.listing": "list_models get_process",
+    "analysis.steady.solving": "MeasureInfo",
+    "analysis.steady.user_blocks": "fundamental_matrices FundamentalMatrices solve_qbd Level",
+    "analysis.transient.result": "Transient",
     "analysis.transient.solving": "transient",
-    "analysis.simulation.simulating": "simulate",
+    "analysis.simulation.simulating": "simulate Simulation",
+    "devices": "use_device",
     "distributions": "PH MAP MMAP",
     "errors": "InputError ModelError",
     "language": "Model Transition deterministic Queue Real Threshold Size Choice Array Arrivals Service "
@@ -24,8 +29,8 @@ _EXPORTS = {
     "models": "get_model",
     "status": "Status",
     "results.loading": "load",
-    "optimizer": "optimize",
-    "runner.sweeping": "sweep",
+    "optimizer": "optimize Optimum",
+    "runner.sweeping": "sweep SweepSummary",
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 

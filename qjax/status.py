@@ -1,5 +1,6 @@
 """The outcome of each point: a value that survives `jit` and `vmap`."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,12 +24,22 @@ MESSAGES = (
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Status:
-    """One code for each point. Index it like an array, and compare it with a name or a code."""
+    """The outcome of each point. Index it like an array, and compare it with a name or a code.
+
+    Attributes:
+        code: An integer for each point: 0 `ok`, 1 `unstable`, 2 `invalid`, 3 `not_converged` or 4 `infeasible`.
+
+    Example:
+        >>> status = qjax.solve("mmc", lam=[0.5, 2.0], mu=1.0, c=1).status
+        >>> status.name.tolist(), (status == "unstable").tolist()
+        (['ok', 'unstable'], [False, True])
+    """
 
     code: Any
 
     @property
     def ok(self) -> Any:
+        """Whether each point has an answer."""
         return self.code == OK
 
     @property
@@ -43,6 +54,7 @@ class Status:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of the batch of points."""
         return np.shape(self.code)
 
     def _look_up(self, texts: tuple[str, ...]) -> Any:
@@ -64,7 +76,7 @@ class Status:
     def __len__(self) -> int:
         return len(self.code)
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator["Status"]:
         return (Status(code) for code in np.asarray(self.code))
 
     def __int__(self) -> int:

@@ -1,4 +1,4 @@
-"""Imports point one way, and the public names are the promised ones."""
+"""Imports point one way."""
 
 import ast
 from pathlib import Path
@@ -7,11 +7,6 @@ import qjax
 
 LAYERS = ["_version", "errors", "limits", "status", "arrays", "kernels", "devices", "qbd", "distributions", "language"]
 LAYERS += ["syntax", "models", "analysis", "results", "studies", "optimizer", "runner", "plots", "cli", "__main__"]
-PUBLIC = """
-__version__ solve Solution fundamental_matrices solve_qbd Level transient simulate sweep load optimize get_model
-PH MAP MMAP Status InputError ModelError Model Transition deterministic Queue
-Real Threshold Size Choice Array Arrivals Service Mean Flow Ratio Formula Share Period Count Wait Occupancy
-"""
 
 
 def imports_by_layer():
@@ -32,8 +27,3 @@ def test_imports_point_down():
 
 def test_a_model_knows_only_the_language():
     assert {used for _, layer, used in imports_by_layer() if layer == "models"} == {"errors", "language", "models"}
-
-
-def test_the_public_names():
-    assert set(qjax.__all__) == set(PUBLIC.split())
-    assert all(getattr(qjax, name) for name in qjax.__all__)

@@ -1,11 +1,17 @@
 """The result of an optimisation."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from qjax import status
+from qjax.analysis.named_axes import NamedAxes
+from qjax.analysis.points import Points, points_of
+from qjax.analysis.result import Result
+from qjax.language import Model
 from qjax.optimizer.goal import Goal
 from qjax.status import Status
 
@@ -13,9 +19,11 @@ from qjax.status import Status
 Table = dict[tuple[str, str], np.ndarray]
 
 
-@dataclass(frozen=True, eq=False)
-class Optimum:
-    """Every value is a plain number for one problem, and an array for a batch.
+@dataclass(frozen=True, eq=False, repr=False)
+class Optimum(Result):
+    """The best policy, as `optimize` returns it. Every value is a number for one problem, and an array for a batch.
+
+    Its table has the parameters that vary, the controls, `cost`, the measures and `status`.
 
     Attributes:
         status: `ok`; `not_converged`, with the best policy that was found; or `infeasible` or `invalid`, with NaN.
@@ -37,15 +45,22 @@ class Optimum:
     binding_constraints: dict[str, Any]
     neighbours: dict[str, Any]
     points: dict[str, Any]
-
-    @property
-    def ok(self) -> Any:
-        return self.status.ok
+    _points: Points = Result._points
 
     @property
     def converged(self) -> Any:
         """Whether the search ended at a policy that no small change improves. It is the same as `ok`."""
         return self.status.ok
+
+    def _outputs(self) -> dict[str, ArrayLike]:
+        return self.best | {"cost": self.cost} | self.measures
+
+
+def with_parameters(optimum: Optimum, model: Model, values: Mapping[str, Any], axes: NamedAxes | None) -> Optimum:
+    """The optimum of a call, with the numbers that the call was given as the labels of its points."""
+    parameters = model.parameters
+    numbers = {name: x for name, x in values.items() if name not in parameters or parameters[name].is_number}
+    return replace(optimum, _points=points_of(model, numbers, axes))
 
 
 def blank_table(goal: Goal, count: int) -> Table:
@@ -72,4 +87,4 @@ def as_optimum(goal: Goal, table: Table, shape: tuple[int, ...]) -> Optimum:
         fields[field] = fields[field] | {key: value} if field in dicts else value
     if not shape and not np.isnan(fields["cost"]):
         fields["best"] |= {name: int(fields["best"][name]) for name in goal.controls_of("threshold", "size")}
-    return Optimum(Status(fields.pop("status")), **fields)
+    return Optimum(Status(fields.pop("status")), **fields, _points=points_of(goal.model, fields["points"]))

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 from scipy.special import stdtrit
 
-from qjax.analysis.observables import (
-    bind_plain,
-)
+from qjax.analysis.named_axes import broadcast_by_name
+from qjax.analysis.observables import bind_plain
+from qjax.analysis.points import Points, points_of_call
 from qjax.analysis.problem import problem_for
+from qjax.analysis.result import Result
 from qjax.analysis.simulation.experiment import Plan, run_experiments
 from qjax.analysis.steady.solving import Names, requests_for
 from qjax.analysis.system import refuse_negative_rate
@@ -23,23 +25,40 @@ from qjax.models import get_model
 from qjax.status import OK, Status
 
 
-@dataclass(frozen=True, eq=False)
-class Simulation:
-    """`measures` maps each name to its estimates, one a point, and `half_width` to their margins of error."""
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation(Result):
+    """Estimates with confidence intervals, as `simulate` returns them. Its table has a `NAME_half_width` for each.
+
+    Attributes:
+        measures: For each name, an array with one estimate a point.
+        half_width: For each name, half the length of each confidence interval.
+        status: Which points have an answer.
+        confidence: The probability that an interval holds the true value.
+    """
 
     measures: dict[str, np.ndarray]
     half_width: dict[str, np.ndarray]
     status: Status
     confidence: float
-
-    @property
-    def ok(self) -> Any:
-        return self.status.ok
+    _points: Points = Result._points
 
     @property
     def intervals(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """The low and the high end of each confidence interval."""
         return {name: (x - self.half_width[name], x + self.half_width[name]) for name, x in self.measures.items()}
+
+    def _outputs(self) -> dict[str, ArrayLike]:
+        columns: dict[str, ArrayLike] = {}
+        for name, estimates in self.measures.items():
+            columns |= {name: estimates, f"{name}_half_width": self.half_width[name]}
+        return columns
+
+    def _lines(self) -> dict[str, list[str]]:
+        lines = super()._lines()
+        for name in self.measures:
+            pairs = zip(lines[name], lines.pop(f"{name}_half_width"), strict=True)
+            lines[name] = [x if x in ("...", "nan") else f"{float(x):.4g} ± {float(margin):.2g}" for x, margin in pairs]
+        return lines
 
 
 def simulate(
@@ -55,8 +74,26 @@ def simulate(
 ) -> Simulation:
     """Estimates of a model's long-run measures at every point of its parameters, which broadcast as in NumPy.
 
-    Each of the `replications` makes `events` moves from the model's start, and leaves out the first `warm_up` share of
-    them. Every point gets the same random numbers, so its result does not depend on the others.
+    Every point gets the same random numbers, so its result does not depend on the others.
+
+    Args:
+        model: A built-in's name, or a `Model`.
+        measures: The names to estimate. By default, the model's means and probabilities.
+        seed: The same seed gives the same result.
+        replications: The number of independent runs.
+        events: The moves that each run makes from the model's start.
+        warm_up: The share of each run's moves that is left out.
+        confidence: The level of the intervals.
+        **params: The model's parameters, as for `solve`.
+
+    Returns:
+        A `Simulation`.
+
+    Example:
+        >>> found = qjax.simulate("mmc", "p_empty", events=10_000, lam=0.5, mu=1.0, c=1)
+        >>> low, high = found.intervals["p_empty"]
+        >>> bool(0.48 < low < high < 0.52)
+        True
     """
     model = get_model(model)
     requests = requests_for(model.offers, measures, model.name)
@@ -65,7 +102,8 @@ def simulate(
     seeds = np.random.SeedSequence(whole_number(seed, "seed", 0, 2**128)).spawn(replications)
     plan = Plan(seeds, events, int(events * _share(warm_up, "warm_up", 0, 0.9)))
     confidence = _share(confidence, "confidence", 0.5, 0.999999)
-    call = bind_plain(model, params, "simulate")
+    plain, axes = broadcast_by_name(model, params)
+    call = bind_plain(model, plain, "simulate")
     problem = problem_for(model, call)
     outcome = problem.each(lambda system, arrays: run_experiments(system, arrays, list(requests.values()), plan))
     refuse_negative_rate(problem.systems[0], call, outcome.status)
@@ -76,7 +114,8 @@ def simulate(
     if unseen := [name for name, x in estimates.items() if np.any(np.isnan(x + errors[name]) & (outcome.status == OK))]:
         warnings.warn(f"The runs saw too little to estimate {', '.join(unseen)}.", stacklevel=2)
     student = stdtrit(replications - 1, (1 + confidence) / 2)
-    return Simulation(estimates, {name: student * x for name, x in errors.items()}, Status(outcome.status), confidence)
+    half_width = {name: student * x for name, x in errors.items()}
+    return Simulation(estimates, half_width, Status(outcome.status), confidence, points_of_call(model, call, axes))
 
 
 def _share(value: Any, name: str, low: float, high: float) -> float:

@@ -1,38 +1,67 @@
 """The result of a solve. Whatever is not a measure is computed when it is first asked for."""
 
 import functools
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from qjax.analysis.points import Points
 from qjax.analysis.problem import Problem
+from qjax.analysis.result import Result, warn_of_lost_values
 from qjax.analysis.steady.evaluation import G_MATRIX, R_MATRIX, STATES, Request
 from qjax.arrays import as_array, is_traced
 from qjax.distributions.checks import whole_number
-from qjax.errors import InputError
-from qjax.language.measure_names import Offer, find_offer
+from qjax.errors import InputError, NotOfferedError
+from qjax.language import Wait
+from qjax.language.measure_names import Offer, find_offer, offers_of
 from qjax.limits import MAX_LISTED_LEVELS
 from qjax.status import NOT_CONVERGED, Status
 
+_LAWS_OF_A_QUEUE = offers_of({"wait": Wait(), "sojourn": Wait()}).keys()
+
 
 @jax.tree_util.register_pytree_node_class
-class Solution:
-    """`measures` maps each name to an array with one value a point, and `status` says which points have an answer.
+class Solution(Result):
+    """The steady state at each point, as `solve` and `solve_qbd` return it. It is a pytree.
 
     Each measure that takes an argument is a method too: `wait_cdf(times)`, `busy_period_quantile(0.99)`. The axes of
     the argument follow those of the points.
+
+    Attributes:
+        measures: For each name, an array with one value a point.
+        status: Which points have an answer.
+
+    Example:
+        >>> solution = qjax.solve("mmc", lam=[0.5, 2.0], mu=1.0, c=1)
+        >>> solution.level_probabilities(2)[0].round(3).tolist()
+        [0.5, 0.25, 0.125]
     """
 
-    def __init__(self, measures: dict[str, Array], status: Status, problem: Problem) -> None:
-        self.measures, self.status, self._problem = measures, status, problem
+    measures: dict[str, Array]
+    _error_bound: Array | None = None  # a solution pickled by the first release has none
+
+    def __init__(
+        self,
+        measures: dict[str, Array],
+        status: Status,
+        problem: Problem,
+        error_bound: Array | None = None,
+        points: Points = Result._points,
+    ) -> None:
+        self.measures = measures
+        self.status = status
+        self._problem = problem
+        self._error_bound = error_bound
+        self._points = points
 
     @property
-    def ok(self) -> Any:
-        return self.status.ok
+    def error_bound(self) -> Array:
+        """Each point's estimated relative error from a cut or an extrapolation; 0 where there is neither."""
+        return jax.numpy.zeros(self.status.shape) if self._error_bound is None else self._error_bound
 
     @property
     def R(self) -> Array:
@@ -41,7 +70,7 @@ class Solution:
 
     @property
     def G(self) -> Array:
-        """The chances of first reaching the level below in each phase, in the repeating levels."""
+        """The probabilities of first reaching the level below in each phase, in the repeating levels."""
         return self._matrices[1]
 
     @property
@@ -69,9 +98,9 @@ class Solution:
         try:
             offer = find_offer(self._problem.offers, name, self._problem.systems[0].name)
         except InputError as error:
-            if "not offered" in str(error):
+            if isinstance(error, NotOfferedError) or name in _LAWS_OF_A_QUEUE:
                 return functools.partial(_refuse, error)
-            raise AttributeError(str(error)) from None
+            raise self._no_attribute(name, self._problem.offers) from None
         if offer.argument is None:
             raise AttributeError(f"{name} is a measure: use measures[{name!r}], and solve(..., measures=[{name!r}]).")
         return functools.partial(self._family, offer)
@@ -89,25 +118,24 @@ class Solution:
         else:
             (values,), code = self._problem.run([Request(offer.name)], argument.ravel())
         if not is_traced(code, self.status.code) and (lost := np.sum((np.asarray(code) == NOT_CONVERGED) & self.ok)):
-            warnings.warn(
-                f"{offer.name} is NaN at {lost} points, which have the status not_converged for it.", stacklevel=2
-            )
+            warn_of_lost_values(offer.name, int(lost), stacklevel=2)
         return values.reshape(values.shape[:-1] + argument.shape)
 
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *(name for name, offer in self._problem.offers.items() if offer.argument)]
 
-    def __repr__(self) -> str:
-        lines = [f"  {name} = {values}" for name, values in self.measures.items()]
-        return "\n".join([f"Solution of {self._problem.systems[0].name}, {self.status!r}", *lines])
+    def _outputs(self) -> dict[str, ArrayLike]:
+        approximate = not is_traced(self.error_bound) and np.any(np.asarray(self.error_bound) > 0)
+        return {**self.measures, **({"error_bound": self.error_bound} if approximate else {})}
 
     def tree_flatten(self) -> tuple[Any, tuple[str, ...]]:
-        return (list(self.measures.values()), self.status, self._problem), tuple(self.measures)
+        children = list(self.measures.values()), self.status, self._problem, self._error_bound, self._points
+        return children, tuple(self.measures)
 
     @classmethod
     def tree_unflatten(cls, names: tuple[str, ...], children: Any) -> "Solution":
-        values, status, problem = children
-        return cls(dict(zip(names, values, strict=True)), status, problem)
+        values, *others = children
+        return cls(dict(zip(names, values, strict=True)), *others)
 
 
 def _refuse(error: InputError, *_: Any) -> Any:

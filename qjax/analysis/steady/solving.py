@@ -4,6 +4,8 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 from qjax.analysis.binding import bind
+from qjax.analysis.named_axes import broadcast_by_name
+from qjax.analysis.points import Glossary, Points, points_of_call
 from qjax.analysis.problem import Problem, problem_for
 from qjax.analysis.steady.evaluation import Request, numbers_per_point
 from qjax.analysis.steady.solution import Solution
@@ -21,21 +23,40 @@ def solve(
 ) -> Solution:
     """The steady state of a model at every point of its parameters, which broadcast as in NumPy.
 
-    `measures` are the names to compute, such as "mean_wait" or "wait_quantile(0.99)"; by default, the model's means and
-    probabilities. `bounds` gives the largest value of each threshold that JAX traces.
+    It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        model: A built-in's name, or a `Model`.
+        measures: The names to compute, such as "mean_wait" or "wait_quantile(0.99)". By default, the model's means and
+            probabilities.
+        bounds: The largest value of each threshold that JAX traces.
+        **params: The model's parameters. Those given as `xarray.DataArray` broadcast by the names of their dimensions.
+
+    Returns:
+        A `Solution`. A point with no answer has NaN measures, and its status says why.
+
+    Example:
+        >>> solution = qjax.solve("mmc", lam=[0.5, 2.0], mu=1.0, c=1)
+        >>> solution.to_pandas()[["lam", "mean_wait", "status"]]
+           lam  mean_wait    status
+        0  0.5        1.0        ok
+        1  2.0        NaN  unstable
     """
     model = get_model(model)
     requests = requests_for(model.offers, measures, model.name)
-    call = bind(model, params, bounds)
+    plain, axes = broadcast_by_name(model, params)
+    call = bind(model, plain, bounds)
     problem = problem_for(model, call)
-    solution = solve_problem(problem, requests)
+    solution = solve_problem(problem, requests, points_of_call(model, call, axes))
     refuse_negative_rate(problem.systems[0], call, solution.status.code)
     return solution
 
 
-def solve_problem(problem: Problem, requests: Mapping[str, Request]) -> Solution:
+def solve_problem(problem: Problem, requests: Mapping[str, Request], points: Points | None = None) -> Solution:
     solved = problem.solve(list(requests.values()), one_argument=True)
-    return Solution(dict(zip(requests, solved.values, strict=True)), Status(solved.code), solved.problem)
+    measures = dict(zip(requests, solved.values, strict=True))
+    points = points or Points(Glossary(problem.systems[0].name))
+    return Solution(measures, Status(solved.code), solved.problem, solved.error_bound, points)
 
 
 def requests_for(offers: Mapping[str, Offer], measures: Names, owner: str) -> dict[str, Request]:
@@ -49,6 +70,15 @@ def requests_for(offers: Mapping[str, Offer], measures: Names, owner: str) -> di
 
 
 class MeasureInfo(NamedTuple):
+    """One measure of a model.
+
+    Attributes:
+        name: The name by which it is asked for.
+        doc: What it measures.
+        default: Whether `solve` computes it when no measures are named.
+        argument: The name of its argument, such as "q" for `wait_quantile(0.99)`, or None if it takes none.
+    """
+
     name: str
     doc: str
     default: bool
@@ -56,7 +86,13 @@ class MeasureInfo(NamedTuple):
 
 
 def list_measures(model: str | Model) -> list[MeasureInfo]:
-    return [MeasureInfo(*offer[:4]) for offer in get_model(model).offers.values()]
+    """A `MeasureInfo` for each measure of a model, which is a built-in's name or a `Model`.
+
+    Example:
+        >>> [it.argument for it in qjax.list_measures("mmc") if it.name == "wait_quantile"]
+        ['q']
+    """
+    return [MeasureInfo(it.name, it.doc, it.default, it.argument) for it in get_model(model).offers.values()]
 
 
 def check_measures(model: str | Model, names: Iterable[str]) -> None:

@@ -1,15 +1,17 @@
 """The result of a transient solve."""
 
 import functools
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from qjax.analysis.points import Points
 from qjax.analysis.problem import Problem
+from qjax.analysis.result import Result, warn_of_lost_values
 from qjax.analysis.steady.evaluation import STATES, Request
-from qjax.analysis.transient.evolution import Course, follow, refuse_steady
+from qjax.analysis.tabulation import Columns, tabulate
+from qjax.analysis.transient.evolution import Course, follow, holds_at_any_time, refuse_steady
 from qjax.arrays import as_array
 from qjax.distributions.checks import whole_number
 from qjax.language.measure_names import Offer
@@ -17,24 +19,32 @@ from qjax.limits import MAX_LISTED_LEVELS
 from qjax.status import OK, Status
 
 
-class Transient:
-    """`measures` maps each name to an array with the axes of the points, then those of the times.
-
-    `status`, `error_bound` and `cut_off` have one value a point. Each mean, flow and probability is within
-    `error_bound` of the truth, relative to the larger of 1 and its size. `cut_off` is the highest level that was kept.
+class Transient(Result):
+    """The measures over time at each point, as `transient` returns them. Its table has a row for each point and time.
 
     Each measure that takes an argument is a method too: `level_tail(k)`. The axes of the argument precede the times.
+
+    Attributes:
+        measures: For each name, an array with the axes of the points, then those of the times.
+        times: The times, as they were given.
+        status: Which points have an answer.
+        error_bound: For each point, how far a mean, flow or probability can be from the truth, relative to the larger
+            of 1 and its size.
+        cut_off: For each point, the highest level that was kept.
     """
 
-    def __init__(self, problem: Problem, times: np.ndarray, arrivals: int, requests: Mapping[str, Request]) -> None:
-        self.times, self._problem, self._arrivals = times, problem, arrivals
+    measures: dict[str, np.ndarray]
+
+    def __init__(
+        self, problem: Problem, times: np.ndarray, arrivals: int, requests: Mapping[str, Request], points: Points
+    ) -> None:
+        self.times = times
+        self._problem = problem
+        self._arrivals = arrivals
+        self._points = points
         values, code, self.error_bound, self.cut_off = self._run(list(requests.values()))
         self.status = Status(code)
         self.measures = {name: x.reshape(code.shape + times.shape) for name, x in zip(requests, values, strict=True)}
-
-    @property
-    def ok(self) -> Any:
-        return self.status.ok
 
     def level_probabilities(self, highest: int) -> np.ndarray:
         """P(level = 0), ..., P(level = highest)."""
@@ -51,12 +61,15 @@ class Transient:
     def __getattr__(self, name: str) -> Callable[[Any], np.ndarray]:
         offer = None if name.startswith("_") else self._problem.offers.get(name)
         if offer is None or offer.argument is None:
-            raise AttributeError(f"A transient has no attribute {name!r}. Measures are in measures[...].")
+            raise self._no_attribute(name)
         return functools.partial(self._family, offer)
 
-    def __repr__(self) -> str:
-        lines = [f"  {name} = {values}" for name, values in self.measures.items()]
-        return "\n".join([f"Transient of {self._problem.systems[0].name}, {self.status!r}", *lines])
+    def __dir__(self) -> list[str]:
+        offers = self._problem.offers.items()
+        return [*super().__dir__(), *(name for name, offer in offers if offer.argument and holds_at_any_time(offer))]
+
+    def _columns(self) -> Columns:
+        return tabulate(self._points, self.measures | {"error_bound": self.error_bound}, self.status, self.times)
 
     def _family(self, offer: Offer, argument: Any) -> np.ndarray:
         refuse_steady(offer)
@@ -69,7 +82,7 @@ class Transient:
     def _more(self, request: Request, axes: tuple[int, ...]) -> np.ndarray:
         (values,), code, _, _ = self._run([request])
         if lost := np.sum((code != OK) & self.ok):
-            warnings.warn(f"This is NaN at {lost} points, which have the status not_converged for it.", stacklevel=3)
+            warn_of_lost_values("state_probabilities" if request.name == STATES else request.name, lost, stacklevel=3)
         return values.reshape(code.shape + axes + self.times.shape)
 
     def _run(self, requests: Sequence[Request]) -> Course:

@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-from qjax.analysis.observables import (
-    bind_plain,
-)
+from qjax.analysis.named_axes import broadcast_by_name
+from qjax.analysis.observables import bind_plain
+from qjax.analysis.points import points_of_call
 from qjax.analysis.problem import problem_for
 from qjax.analysis.steady.evaluation import Request
 from qjax.analysis.steady.solving import Names, requests_for
@@ -29,10 +29,26 @@ def transient(
 
     At time 0 the model is in its own start, after `initial_in_system` arrivals that took no time. Arrival processes are
     in their stationary phase, and services have just begun. The system need not be stable.
+
+    Args:
+        model: A built-in's name, or a `Model`.
+        times: The times since the start, in any order.
+        initial_in_system: The number of customers at time 0.
+        measures: The names to compute. By default, the model's means and probabilities that hold at any time.
+        **params: The model's parameters, as for `solve`.
+
+    Returns:
+        A `Transient`.
+
+    Example:
+        >>> found = qjax.transient("mmc", [0, 1, 100], lam=0.5, mu=1.0, c=1)
+        >>> found.measures["p_empty"].round(3).tolist()
+        [1.0, 0.726, 0.5]
     """
     model = get_model(model)
     requests = _requests(model, transient_measures(model) if measures is None else measures)
-    call = bind_plain(model, params, "transient", times)
+    plain, axes = broadcast_by_name(model, params)
+    call = bind_plain(model, plain, "transient", times)
     times = as_array(times, "times")
     if not (good := (times >= 0) & (times <= LARGEST_VALUE)).all():
         raise InputError(f"times must be from 0 to {LARGEST_VALUE:g}; got {times[~good].flat[0]:g}.")
@@ -40,7 +56,7 @@ def transient(
         raise InputError(f"Points times times make {rows:,}; the limit is {MAX_POINTS_IN_MEMORY:,}. Use qjax.sweep.")
     arrivals = whole_number(initial_in_system, "initial_in_system", 0, MAX_THRESHOLD)
     problem = problem_for(model, call)
-    result = Transient(problem, times, arrivals, requests)
+    result = Transient(problem, times, arrivals, requests, points_of_call(model, call, axes))
     if call.is_plain_scalar and result.status.code == INVALID:
         refuse_negative_rate(problem.systems[0], call, result.status.code)
         raise InputError(f"{model.name} cannot start with initial_in_system = {arrivals}: it does not let so many in.")
