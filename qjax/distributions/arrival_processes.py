@@ -1,6 +1,6 @@
 """Markovian arrival processes, with one class of customers or two."""
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 from qjax.arrays import (
     Array,
@@ -15,6 +15,7 @@ from qjax.arrays import (
     vector_times,
 )
 from qjax.distributions import checks
+from qjax.distributions.checks import Numbers
 from qjax.distributions.elimination import solve_transient, stationary_vector
 from qjax.distributions.fitting import fit_arrivals
 from qjax.distributions.phase_type import PH
@@ -23,19 +24,23 @@ from qjax.limits import MAX_LAG
 
 
 class ArrivalProcess(Process):
-    """What MAP and MMAP share. Moments are those of the stationary time between arrivals of any class."""
+    """What the Markovian processes share. Moments are those of the stationary time between arrivals of any class."""
 
     _fields: ClassVar[dict[str, int]] = {"D0": 2, "D1": 2}
     D0: Array
     D1: Array
 
+    def _matrices(self) -> list[Array]:
+        """D0, and then the arrival matrices."""
+        return self._arrays()
+
     @property
     def marks(self) -> tuple[Array, ...]:
         """The arrival matrices, one for each class."""
-        return tuple(self._arrays()[1:])
+        return tuple(self._matrices()[1:])
 
     def _phase_law(self) -> Array:
-        return self._remember("_law", lambda: stationary_vector(sum(self._arrays())))
+        return self._remember("_law", lambda: stationary_vector(sum(self._matrices())))
 
     @property
     def rate(self) -> Array:
@@ -44,14 +49,22 @@ class ArrivalProcess(Process):
 
     def _interval(self) -> PH:
         after_arrival = vector_times(self._phase_law(), sum(self.marks))
-        return PH._unchecked(after_arrival / after_arrival.sum(-1, keepdims=True), self._arrays()[0])
+        return PH._unchecked(after_arrival / after_arrival.sum(-1, keepdims=True), self._matrices()[0])
 
     def moment(self, k: int) -> Array:
-        """The mean of the k-th power of the time between arrivals."""
+        """The mean of the k-th power of the time between arrivals, for a whole number `k`.
+
+        >>> print(MAP.poisson(2).moment(2))
+        0.5
+        """
         return self._interval().moment(k)
 
     def lag_correlation(self, k: int = 1) -> Array:
-        """The correlation of two times between arrivals that are k apart."""
+        """The correlation of two times between arrivals that are `k` apart.
+
+        >>> print(MAP.fit(mean=1, scv=4, correlation=0.2).lag_correlation(2).round(6))
+        0.12
+        """
         k = checks.whole_number(k, "The lag k", 1, MAX_LAG)
         interval = self._interval()
         arrivals: Array = sum(self.marks)
@@ -62,40 +75,61 @@ class ArrivalProcess(Process):
             excess = solve_transient(interval.T, exits, times_vector(arrivals, excess))
         return dot(interval.alpha, solve_transient(interval.T, exits, excess)) / interval.variance
 
-    def rescaled(self, rate: Any) -> Self:
-        """The same process on another time scale, with `rate` arrivals per unit of time."""
+    def rescaled(self, rate: Numbers) -> Self:
+        """The same process on another time scale, with `rate` arrivals per unit of time.
+
+        >>> print(MAP.poisson().rescaled(4).mean)
+        0.25
+        """
         rate = checks.positive(rate, "rate")
         common_batch("rate and the process", rate.shape, self.batch_shape)
-        factor = (rate / self.rate)[..., None, None]
-        return self._unchecked(*(matrix * factor for matrix in self._arrays()))
+        factor = rate / self.rate
+        fields = zip(self._arrays(), self._fields.values(), strict=True)
+        return self._unchecked(*(array * factor.reshape(factor.shape + (1,) * axes) for array, axes in fields))
 
 
 class MAP(ArrivalProcess):
     """A Markovian arrival process: `D1` holds the rates of the moves that bring an arrival, `D0` the others.
 
-    Both may have leading batch axes, and may be traced by JAX.
+    The rows of `D0 + D1` sum to 0. Both may have leading batch axes, and may be traced by JAX.
+
+    >>> print(MAP([[-3, 1], [1, -2]], [[2, 0], [0, 1]]).rate)
+    1.5
     """
 
-    def __init__(self, D0: Any, D1: Any) -> None:
+    def __init__(self, D0: Numbers, D1: Numbers) -> None:
         self._hold(*checks.checked_arrival_matrices(D0=D0, D1=D1))
 
     @classmethod
-    def poisson(cls, rate: Any = 1.0) -> "MAP":
+    def poisson(cls, rate: Numbers = 1.0) -> "MAP":
+        """The MAP of one phase: Poisson arrivals at `rate`.
+
+        >>> MAP.poisson(3)
+        MAP(D0=[[-3.0]], D1=[[3.0]])
+        """
         return cls.renewal(PH.exponential(rate))
 
     @classmethod
     def renewal(cls, ph: PH) -> "MAP":
-        """Independent times between arrivals, each distributed as `ph`."""
+        """The MAP whose times between arrivals are independent, each distributed as `ph`.
+
+        >>> print(MAP.renewal(PH.erlang(2)).scv)
+        0.5
+        """
         if not isinstance(ph, PH):
             raise InputError(f"A renewal process is made from a qjax.PH; got {ph!r:.80}.")
         alpha, T = ph._arrays()
         return cls._unchecked(T, ph.exit[..., None] * alpha[..., None, :])
 
     @classmethod
-    def mmpp(cls, generator: Any, rates: Any) -> "MAP":
-        """Poisson arrivals at `rates[i]` while a Markov chain with this generator is in state i."""
+    def mmpp(cls, generator: Numbers, rates: Numbers) -> "MAP":
+        """The MAP of Poisson arrivals at `rates[i]` while a Markov chain with this `generator` is in state i.
+
+        >>> print(MAP.mmpp([[-1, 1], [1, -1]], rates=[0, 5]).rate)
+        2.5
+        """
         generator = checks.rate_matrix(checks.square_matrix(generator, "generator"), "generator", has_diagonal=True)
-        rates = checks.positive(rates, "rates", 1, or_zero=True)
+        rates = checks.positive(checks.vector_beside(generator, rates, "rates"), "rates", 1, or_zero=True)
         if rates.shape[-1] != generator.shape[-1]:
             raise InputError(f"The generator has {generator.shape[-1]} rows, but there are {rates.shape[-1]} rates.")
         common_batch("generator and rates", generator.shape[:-2], rates.shape[:-1])
@@ -104,11 +138,14 @@ class MAP(ArrivalProcess):
         return cls._unchecked(*checks.checked_phase_process(generator, diagonal_matrix(rates)))
 
     @classmethod
-    def fit(cls, mean: Any, scv: Any, correlation: Any = 0.0, *, order: int | None = None) -> "MAP":
-        """A process whose times between arrivals have this mean, scv and lag-1 correlation.
+    def fit(cls, mean: Numbers, scv: Numbers, correlation: Numbers = 0.0, *, order: int | None = None) -> "MAP":
+        """A MAP whose times between arrivals have this mean, scv and lag-1 correlation.
 
         The correlation lies above max(-1, -1 / scv) and below 1. Under `jit` or `vmap` a traced `scv` or
         `correlation` needs `order`, the most phases that the fit may take.
+
+        >>> print(MAP.fit(mean=1, scv=4, correlation=0.2).lag_correlation().round(6))
+        0.2
         """
         mean, scv = checks.positive(mean, "mean"), checks.positive(scv, "scv")
         correlation = as_array(correlation, "correlation")
@@ -119,12 +156,18 @@ class MAP(ArrivalProcess):
 
 
 class MMAP(ArrivalProcess):
-    """A marked MAP: the moves in `D1` bring a customer of class 1, and those in `D2` one of class 2."""
+    """A marked MAP: the moves in `D1` bring a customer of class 1, and those in `D2` one of class 2.
+
+    `D0` holds the rates of the other moves, and the rows of the sum of all three sum to 0.
+
+    >>> print(*MMAP([[-3]], [[1]], [[2]]).rates)
+    1.0 2.0
+    """
 
     _fields: ClassVar[dict[str, int]] = {"D0": 2, "D1": 2, "D2": 2}
     D2: Array
 
-    def __init__(self, D0: Any, D1: Any, D2: Any) -> None:
+    def __init__(self, D0: Numbers, D1: Numbers, D2: Numbers) -> None:
         self._hold(*checks.checked_arrival_matrices(D0=D0, D1=D1, D2=D2))
 
     @property

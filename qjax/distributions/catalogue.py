@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import Any
+from typing import TypeVar
 
 from qjax.distributions.arrival_processes import MAP, MMAP
 from qjax.distributions.phase_type import PH
@@ -28,15 +28,17 @@ SERVICES: Mapping[str, PH] = MappingProxyType(
     }
 )
 
+_Entry = TypeVar("_Entry", MAP, PH)
 
-def _look_up(what: str, name: str, catalogue: Mapping[str, Any]) -> Any:
+
+def _look_up(what: str, name: str, catalogue: Mapping[str, _Entry]) -> _Entry:
     key = name.strip().upper()
     if key not in catalogue:
         raise unknown_name(what, key, catalogue)
     return catalogue[key]
 
 
-def as_arrivals(value: Any) -> MAP | MMAP:
+def as_arrivals(value: object) -> MAP | MMAP:
     """The arrival process that a catalogue name, a MAP, an MMAP or a PH (a renewal process) stands for."""
     if isinstance(value, str):
         return _look_up("arrival process", value, ARRIVALS)
@@ -47,7 +49,7 @@ def as_arrivals(value: Any) -> MAP | MMAP:
     raise InputError(f"Arrivals must be a qjax.MAP, MMAP or PH, or one of {', '.join(ARRIVALS)}; got {value!r:.80}.")
 
 
-def as_service(value: Any) -> PH:
+def as_service(value: object) -> PH:
     """The service time that a catalogue name or a PH stands for."""
     if isinstance(value, str):
         return _look_up("service time", value, SERVICES)

@@ -2,10 +2,10 @@
 
 import operator
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from qjax.arrays import (
     Array,
@@ -18,6 +18,9 @@ from qjax.arrays import (
 )
 from qjax.errors import InputError
 from qjax.limits import MAX_BLOCK_ORDER, PRINT_ROUNDING
+
+# A number, an array, or nested lists of them.
+Numbers = ArrayLike | Sequence[object]
 
 # The share that is floating-point noise.
 DUST = 16 * np.finfo(np.float64).eps
@@ -41,9 +44,9 @@ def refuse(bad: Array, own_axes: int, describe: Callable[[tuple[int, ...]], str]
     raise error
 
 
-def whole_number(value: Any, name: str, low: int, high: int) -> int:
+def whole_number(value: object, name: str, low: int, high: int) -> int:
     try:
-        number = int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
+        number = int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)  # type: ignore[arg-type]
     except TypeError:
         number = low - 1
     if isinstance(value, bool) or not low <= number <= high:
@@ -51,7 +54,7 @@ def whole_number(value: Any, name: str, low: int, high: int) -> int:
     return number
 
 
-def positive(value: Any, name: str, own_axes: int = 0, or_zero: bool = False) -> Array:
+def positive(value: Numbers, name: str, own_axes: int = 0, or_zero: bool = False) -> Array:
     array = as_array(value, name, own_axes)
     if not is_traced(array):
         fine = np.isfinite(array) & (array >= 0 if or_zero else array > 0)
@@ -65,7 +68,7 @@ def check_order(order: int, name: str) -> None:
         raise InputError(f"{name} has {order:,} phases; it must have from 1 to {MAX_BLOCK_ORDER:,}.")
 
 
-def probability_vector(value: Any, name: str) -> Array:
+def probability_vector(value: Numbers, name: str) -> Array:
     vector = as_array(value, name, 1)
     if not is_traced(vector):
         vector = positive(np.where(np.abs(vector) <= DUST, np.maximum(vector, 0), vector), name, 1, or_zero=True)
@@ -74,8 +77,23 @@ def probability_vector(value: Any, name: str) -> Array:
     return vector / vector.sum(-1, keepdims=True)
 
 
-def square_matrix(value: Any, name: str) -> Array:
-    matrix = as_array(value, name, 2)
+def dense(value: Numbers) -> Numbers:
+    """A sparse matrix of SciPy written out, and anything else as it is."""
+    if not hasattr(value, "toarray"):
+        return value
+    check_order(max(np.shape(value)), "The sparse matrix")  # type: ignore[arg-type]
+    return value.toarray()
+
+
+def vector_beside(matrix: Array, value: Numbers, name: str) -> Array:
+    """MATLAB has no vectors. Beside one matrix, a single row or column is a vector and not a batch of one."""
+    vector = as_array(dense(value), name, 1)
+    order = matrix.shape[-1]
+    return vector.reshape(order) if matrix.ndim == 2 and vector.shape in ((1, order), (order, 1)) else vector
+
+
+def square_matrix(value: Numbers, name: str) -> Array:
+    matrix = as_array(dense(value), name, 2)
     if matrix.shape[-1] != matrix.shape[-2]:
         raise InputError(f"{name} must be a square matrix; its shape is {matrix.shape}.")
     check_order(matrix.shape[-1], name)
@@ -116,9 +134,9 @@ def exit_rates_are_dust(T: Array) -> Array:
     return abs(T.sum(-1)) <= DUST * abs(diagonal(T))
 
 
-def checked_phase_type(alpha: Any, T: Any) -> tuple[Array, Array]:
+def checked_phase_type(alpha: Numbers, T: Numbers) -> tuple[Array, Array]:
     T = rate_matrix(square_matrix(T, "T"), "T", has_diagonal=True)
-    alpha = as_array(alpha, "alpha", 1)
+    alpha = vector_beside(T, alpha, "alpha")
     if alpha.shape[-1] != T.shape[-1]:
         raise InputError(f"alpha must have one entry for each of T's {T.shape[-1]} rows; its shape is {alpha.shape}.")
     common_batch("alpha and T", alpha.shape[:-1], T.shape[:-2])
@@ -171,7 +189,7 @@ def check_rows_sum_to_zero(matrices: dict[str, Array]) -> None:
     refuse(np.abs(sums) > slack, 1, describe)
 
 
-def checked_arrival_matrices(**given: Any) -> list[Array]:
+def checked_arrival_matrices(**given: Numbers) -> list[Array]:
     """D0 and the arrival matrices. The diagonal of D0 is rebuilt, so that the rows sum to 0."""
     matrices = {name: square_matrix(value, name) for name, value in given.items()}
     if len({matrix.shape[-1] for matrix in matrices.values()}) > 1:

@@ -1,10 +1,16 @@
-"""Elimination of states one by one, after Grassmann, Taksar and Heyman: no pivoting and no subtraction.
+"""Elimination of states one by one, with no pivoting and no subtraction.
+
+Censoring state k out of a chain with rates q leaves the rates
+
+    q'(i, j) = q(i, j) + q(i, k) q(k, j) / s(k),    s(k) = the sum of q(k, j) over the other states j that remain,
+
+where s(k) includes the exit rate of a transient chain. Going back, pi(k) = sum_i pi(i) q(i, k) / s(k).
+Source: Grassmann, Taksar and Heyman, "Regenerative analysis and steady state distributions for Markov chains",
+Operations Research 33 (1985).
 
 NumPy works on a shrinking matrix. JAX loops over one of fixed shape, so that compilation does not grow with the order,
 and stays clear of batched LAPACK calls, which can deadlock under XLA. Diagonal entries are never read.
 """
-
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +39,7 @@ def solve_transient(moves: Array, exits: Array, rhs: Array) -> Array:
 
 
 def stationary_vector(moves: Array) -> Array:
-    """The stationary law of a chain with one closed class, and any number of transient states."""
+    """The stationary distribution of a chain with one closed class, and any number of transient states."""
     if is_traced(moves):
         return _stationary_in_a_loop(moves)
     columns = []
@@ -72,13 +78,13 @@ def _solve_in_a_loop(moves: Array, exits: Array, rhs: Array) -> Array:
 def _stationary_in_a_loop(moves: Array) -> Array:
     states = jnp.arange(moves.shape[-1])
 
-    def eliminate(moves: Array, last: Array) -> tuple[Array, Any]:
+    def eliminate(moves: Array, last: Array) -> tuple[Array, tuple[Array, Array, Array]]:
         row = jnp.where(states < last, moves[..., last, :], 0.0)
         total = row.sum(-1, keepdims=True)
         entering = jnp.where(states < last, moves[..., last], 0.0) / jnp.where(total == 0, 1.0, total)
         return moves + entering[..., None] * row[..., None, :], (last, entering, total == 0)
 
-    def restore(law: Array, column: Any) -> tuple[Array, None]:
+    def restore(law: Array, column: tuple[Array, Array, Array]) -> tuple[Array, None]:
         last, entering, is_first = column
         weight = jnp.where(is_first, 1.0, (law * entering).sum(-1, keepdims=True))
         law = jnp.where(states == last, weight, jnp.where(is_first, 0.0, law))

@@ -1,6 +1,15 @@
-"""Processes of mean 1 with a given variation and correlation. The law moves continuously with both."""
+"""Processes of mean 1 with a given scv c and lag-1 correlation r. They change continuously with both.
 
-from typing import Any
+For c >= 1/2, a Coxian distribution with the rates 2 and 1 / c, whose second phase follows with probability 1 / (2 c).
+For 1/k <= c < 1/(k - 1), Erlang distributions of orders k - 1 and k and one rate k - p, the first with probability
+
+    p = (k c - sqrt(k (1 - (k - 1) c))) / (1 + c).
+
+Source: Tijms, "A First Course in Stochastic Models" (2003), appendix B.
+
+A correlated interval is S X, with X as above and a scale S of mean 1 that a two-state chain picks. If S has variance v
+and lag-1 correlation m, then 1 + c = (1 + v) (1 + scv of X) and r = m v / c. Here |m| = (1 + |r|) / 2.
+"""
 
 import jax
 import numpy as np
@@ -12,7 +21,7 @@ from qjax.limits import MAX_FITTED_ORDER
 
 
 def series(rates: Array, onward: Array) -> Array:
-    """The T of phases in a row. Phase i ends at `rates[i]`, and then the next follows with chance `onward[i]`."""
+    """The T of phases in a row. Phase i ends at `rates[i]`, and then the next follows with probability `onward[i]`."""
     return (rates * onward)[..., None] * np.eye(rates.shape[-1], k=1) - diagonal_matrix(rates)
 
 
@@ -27,7 +36,7 @@ def phases_for_correlation(scv: Array, correlation: Array) -> Array:
     return 2 * phases_for_scv(_split_variation(scv, correlation)[2])
 
 
-def _settle_order(needed: Array, order: Any, what: str) -> int:
+def _settle_order(needed: Array, order: int | None, what: str) -> int:
     if order is not None:
         order = whole_number(order, "order", 2, MAX_FITTED_ORDER)
     if is_traced(needed):
@@ -39,14 +48,14 @@ def _settle_order(needed: Array, order: Any, what: str) -> int:
     return order or int(np.max(np.asarray(needed), initial=2))
 
 
-def fit_phase_type(scv: Array, order: Any) -> tuple[Array, Array]:
+def fit_phase_type(scv: Array, order: int | None) -> tuple[Array, Array]:
     if order is None and not is_traced(scv) and (scv == 1).all():
         return np.ones((*scv.shape, 1)), -np.ones((*scv.shape, 1, 1))
     return _two_moment_law(scv, _settle_order(phases_for_scv(scv), order, "This scv"))
 
 
 def _two_moment_law(scv: Array, order: int) -> tuple[Array, Array]:
-    """A two-phase Coxian for scv >= 1/2; below, a mixture of Erlang laws of orders k - 1 and k with one rate.
+    """A two-phase Coxian for scv >= 1/2; below, a mixture of Erlang distributions of orders k - 1 and k with one rate.
 
     It takes the last k of `order` phases, and is NaN where they are too few.
     """
@@ -86,7 +95,7 @@ def check_correlation(scv: Array, correlation: Array) -> None:
         )
 
 
-def fit_arrivals(scv: Array, correlation: Array, order: Any) -> tuple[Array, Array]:
+def fit_arrivals(scv: Array, correlation: Array, order: int | None) -> tuple[Array, Array]:
     """Each interval is a PH time multiplied by a short or a long scale, which a two-state Markov chain picks."""
     xp = namespace(scv, correlation)
     check_correlation(scv, correlation)

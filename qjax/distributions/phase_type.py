@@ -1,6 +1,6 @@
 """Phase-type distributions."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from qjax.arrays import (
     snap,
 )
 from qjax.distributions import checks
+from qjax.distributions.checks import Numbers
 from qjax.distributions.elimination import solve_transient
 from qjax.distributions.fitting import fit_phase_type, series
 from qjax.errors import InputError
@@ -21,32 +22,50 @@ from qjax.limits import MAX_BLOCK_ORDER, MAX_PROCESS_MOMENT
 
 
 class PH(Process):
-    """The time until a Markov chain with initial law `alpha` and rates `T` leaves its phases.
+    """A phase-type distribution: the time until a Markov chain leaves its phases.
 
-    Both may have leading batch axes, and may be traced by JAX.
+    `alpha` holds the probability of starting in each phase. Row i of `T` holds the rates out of phase i, and sums to
+    minus the rate of ending there. Both may have leading batch axes, and may be traced by JAX.
+
+    >>> time = PH([1, 0], [[-2, 2], [0, -2]])
+    >>> print(time.order, time.mean, time.scv)
+    2 1.0 0.5
     """
 
     _fields: ClassVar[dict[str, int]] = {"alpha": 1, "T": 2}
     alpha: Array
     T: Array
 
-    def __init__(self, alpha: Any, T: Any) -> None:
+    def __init__(self, alpha: Numbers, T: Numbers) -> None:
         self._hold(*checks.checked_phase_type(alpha, T))
 
     @classmethod
-    def exponential(cls, rate: Any = 1.0) -> "PH":
+    def exponential(cls, rate: Numbers = 1.0) -> "PH":
+        """The PH of one phase, which ends at `rate`.
+
+        >>> PH.exponential(4)
+        PH(alpha=[1.0], T=[[-4.0]])
+        """
         return cls._unchecked(np.ones(1), -checks.positive(rate, "rate")[..., None, None])
 
     @classmethod
-    def erlang(cls, order: int, mean: Any = 1.0) -> "PH":
-        """The sum of `order` exponential times of one rate."""
+    def erlang(cls, order: int, mean: Numbers = 1.0) -> "PH":
+        """The PH with this `mean` that is the sum of `order` exponential times of one rate.
+
+        >>> print(PH.erlang(4, mean=2).variance)
+        1.0
+        """
         order = checks.whole_number(order, "order", 1, MAX_BLOCK_ORDER)
         rates = np.full(order, order) / checks.positive(mean, "mean")[..., None]
         return cls._unchecked(np.eye(order)[0], series(rates, 1.0))
 
     @classmethod
-    def hyperexponential(cls, probabilities: Any, rates: Any) -> "PH":
-        """With `probabilities[i]`, an exponential time of rate `rates[i]`."""
+    def hyperexponential(cls, probabilities: Numbers, rates: Numbers) -> "PH":
+        """The PH that is, with `probabilities[i]`, an exponential time of rate `rates[i]`.
+
+        >>> print(PH.hyperexponential([0.5, 0.5], [1, 4]).mean)
+        0.625
+        """
         alpha, rates = checks.probability_vector(probabilities, "probabilities"), checks.positive(rates, "rates", 1)
         checks.check_order(rates.shape[-1], "rates")
         if alpha.shape[-1] != rates.shape[-1]:
@@ -55,8 +74,12 @@ class PH(Process):
         return cls._unchecked(alpha, diagonal_matrix(-rates))
 
     @classmethod
-    def coxian(cls, rates: Any, continue_probabilities: Any) -> "PH":
-        """Exponential phases in a row. After phase i the next follows with `continue_probabilities[i]`."""
+    def coxian(cls, rates: Numbers, continue_probabilities: Numbers) -> "PH":
+        """The PH of phases in a row. Phase i ends at `rates[i]`; the next follows with `continue_probabilities[i]`.
+
+        >>> print(PH.coxian([2, 1], [0.25]).mean)
+        0.75
+        """
         name = "continue_probabilities"
         rates, onward = checks.positive(rates, "rates", 1), checks.positive(continue_probabilities, name, 1, True)
         order = rates.shape[-1]
@@ -69,10 +92,13 @@ class PH(Process):
         return cls._unchecked(np.eye(order)[0], series(rates, onward))
 
     @classmethod
-    def fit(cls, mean: Any, scv: Any, *, order: int | None = None) -> "PH":
-        """A distribution with this mean and squared coefficient of variation.
+    def fit(cls, mean: Numbers, scv: Numbers, *, order: int | None = None) -> "PH":
+        """A PH with this mean and squared coefficient of variation.
 
         It has as few phases as `scv` allows. Under `jit` or `vmap` a traced `scv` needs `order`, at least 1 / scv.
+
+        >>> PH.fit(mean=1, scv=0.3).order
+        4
         """
         mean, scv = checks.positive(mean, "mean"), checks.positive(scv, "scv")
         common_batch("mean and scv", mean.shape, scv.shape)
@@ -91,22 +117,34 @@ class PH(Process):
         return 1 / self.mean
 
     def moment(self, k: int) -> Array:
-        """The mean of the k-th power."""
+        """The mean of the k-th power of the time, for a whole number `k`.
+
+        >>> print(PH.exponential().moment(3))
+        6.0
+        """
         alpha, T = self._arrays()
         exits, moments = self.exit, np.ones(self.order)
         for power in range(1, checks.whole_number(k, "k", 0, MAX_PROCESS_MOMENT) + 1):
             moments = power * solve_transient(T, exits, moments)
         return dot(alpha, moments)
 
-    def laplace(self, s: Any) -> Array:
-        """The mean of exp(-s X), for real s >= 0."""
+    def laplace(self, s: Numbers) -> Array:
+        """The Laplace transform: the mean of exp(-s X), for real `s` >= 0.
+
+        >>> print(PH.exponential(1).laplace(3))
+        0.25
+        """
         alpha, T = self._arrays()
         s = checks.positive(s, "s", or_zero=True)
         common_batch("s and the distribution", s.shape, self.batch_shape)
         return dot(alpha, solve_transient(T, self.exit + s[..., None], self.exit))
 
-    def rescaled(self, rate: Any) -> "PH":
-        """The same shape, with mean 1 / `rate`."""
+    def rescaled(self, rate: Numbers) -> "PH":
+        """A PH of the same shape, with mean 1 / `rate`.
+
+        >>> print(PH.erlang(2).rescaled(4).mean)
+        0.25
+        """
         alpha, T = self._arrays()
         rate = checks.positive(rate, "rate")
         common_batch("rate and the distribution", rate.shape, self.batch_shape)

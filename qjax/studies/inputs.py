@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from qjax.errors import InputError
+from qjax.language import Array
 from qjax.limits import MAX_POINTS_FILE_BYTES, MAX_SWEEP_POINTS
-from qjax.studies.design.factors import Design, Factor, Table
+from qjax.studies.design.factors import Design, Factor, ListedFactor
 from qjax.studies.design.grid import read_number_axis, read_options
 from qjax.studies.design.points_file import PointsFile
 from qjax.studies.design.samples import read_sample
@@ -159,7 +160,7 @@ class InputReader:
             self._add(axis, {})
             return document
         options = read_options(name, value, self.scope)
-        self._add(Table({name: np.arange(len(options))}, is_axis=True), {name: options})
+        self._add(ListedFactor({name: np.arange(len(options))}, is_axis=True), {name: options})
         return [option.document for option in options]
 
     def finish(self, controls: Mapping[str, Any], last_factor: Factor | None) -> Inputs:
@@ -194,7 +195,7 @@ class InputReader:
     def _check_fixed(self, params: Mapping[str, Any]) -> None:
         for name, value in params.items():
             parameter = self.scope.parameters[name]
-            if parameter.kind == "array":
+            if isinstance(parameter, Array):
                 parameter.check(name, value)
             if (limit := getattr(parameter, "at_most", "")) in params and np.any(value > params[limit]):
                 raise InputError(f"{name} must be at most {limit}, which is {params[limit]}; got {value}.")

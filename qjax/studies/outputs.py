@@ -2,14 +2,13 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from qjax.errors import InputError
 from qjax.language import Model
 from qjax.limits import MAX_STUDY_TIMES, MAX_THRESHOLD
-from qjax.studies.design.factors import Table
+from qjax.studies.design.factors import ListedFactor
 from qjax.studies.design.grid import read_number_axis
 from qjax.studies.scope import LABEL, RESERVED, Scope
 from qjax.studies.values import CONSTANT
@@ -26,11 +25,11 @@ class TransientSpec:
     initial_in_system: int
 
     @property
-    def axis(self) -> Table:
-        return Table({TIME: self.times}, is_axis=True)
+    def axis(self) -> ListedFactor:
+        return ListedFactor({TIME: self.times}, is_axis=True)
 
 
-def read_transient(table: Any, scope: Scope) -> TransientSpec:
+def read_transient(table: object, scope: Scope) -> TransientSpec:
     given = resolve_keys(table, ["times", "initial_in_system"])
     if "times" not in given:
         raise InputError("The times are missing. Give a list or a range, as in times = [0, 1, 10].")
@@ -60,11 +59,11 @@ def check_over_time(model: Model, measures: Iterable[str]) -> None:
         check_transient_measures(model, measures)
 
 
-def read_measures(value: Any, scope: Scope) -> tuple[str, ...]:
+def read_measures(value: object, scope: Scope) -> tuple[str, ...]:
     return tuple(dict.fromkeys(map(scope.measure, as_list(value))))
 
 
-def read_columns(table: Any, scope: Scope, more_names: list[str]) -> dict[str, Expression]:
+def read_columns(table: object, scope: Scope, more_names: list[str]) -> dict[str, Expression]:
     """Each may use those above it."""
     columns: dict[str, Expression] = {}
     taken = {*scope.parameters, *scope.places, *scope.measures, *scope.families, *RESERVED, LABEL, *more_names}
@@ -78,14 +77,15 @@ def read_columns(table: Any, scope: Scope, more_names: list[str]) -> dict[str, E
     return columns
 
 
-def read_derivative_names(value: Any, scope: Scope) -> tuple[str, ...]:
+def read_derivative_names(value: object, scope: Scope) -> tuple[str, ...]:
     names = tuple(
         dict.fromkeys(resolve_name("parameter", name, [*scope.parameters, *scope.places]) for name in as_list(value))
     )
     for name in names:
-        if scope.kind(name) not in ("real", CONSTANT):
+        parameter = scope.parameters.get(name)
+        if parameter is not None and (not parameter.is_number or parameter.is_count):
             raise InputError(f"{name} is not continuous, so it has no derivative. Compare its values with [sweep].")
-        if name in scope.parameters:
+        if parameter is not None:
             scope.used.add(name)
     return names
 

@@ -54,7 +54,7 @@ def find_name(name: str, known: Iterable[str]) -> str | None:
     return matches[0] if matches else None
 
 
-def resolve_name(what: str, name: Any, known: Iterable[str]) -> str:
+def resolve_name(what: str, name: object, known: Iterable[str]) -> str:
     """Like `find_name`, but an unknown name is an error that suggests the nearest."""
     known = list(known)
     if not isinstance(name, str):
@@ -65,7 +65,7 @@ def resolve_name(what: str, name: Any, known: Iterable[str]) -> str:
     return found
 
 
-def resolve_keys(table: Any, known: Iterable[str], what: str = "key") -> dict[str, Any]:
+def resolve_keys(table: object, known: Iterable[str], what: str = "key") -> dict[str, Any]:
     """A table with each key replaced by the known name that it stands for."""
     known = list(known)
     resolved: dict[str, Any] = {}
@@ -77,7 +77,7 @@ def resolve_keys(table: Any, known: Iterable[str], what: str = "key") -> dict[st
     return resolved
 
 
-def as_table(table: Any) -> Mapping[str, Any]:
+def as_table(table: object) -> Mapping[str, Any]:
     if not isinstance(table, Mapping) or not all(isinstance(key, str) for key in table):
         raise InputError(f"Expected a table of name = value; got {table!r:.60}.")
     return table

@@ -7,9 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from qjax.arrays import namespace
+from qjax.arrays import Array, Process, namespace
 from qjax.distributions import MAP, MMAP, PH
+from qjax.distributions.batch_arrivals import BMAP
+from qjax.distributions.checks import Numbers, dense
 from qjax.distributions.fitting import phases_for_correlation, phases_for_scv
+from qjax.distributions.fixed_time import Fixed
 from qjax.errors import InputError
 from qjax.limits import MAX_BLOCK_ORDER, MAX_FITTED_ORDER
 from qjax.syntax.expressions import Expression, number_text
@@ -19,31 +22,40 @@ from qjax.syntax.text import as_number, is_list, located
 Parse = Callable[[str], Expression]
 
 
-def _fit(scv: Any, mean: Any = 1.0, correlation: Any = None, *, order: int | None = None) -> PH | MAP:
+def _fit(
+    scv: Numbers, mean: Numbers = 1.0, correlation: Numbers | None = None, *, order: int | None = None
+) -> PH | MAP:
     if correlation is None:
         return PH.fit(mean, scv, order=order)
     return MAP.fit(mean, scv, correlation, order=order)
 
 
+def _fixed(mean: Numbers = 1.0) -> Fixed:
+    return Fixed(mean)
+
+
 # The keys of each kind are the arguments of its function.
-_CONSTRUCTORS: dict[str, Callable[..., Any]] = {
+_CONSTRUCTORS: dict[str, Callable[..., Process]] = {
     "ph": PH,
     "exponential": PH.exponential,
     "erlang": PH.erlang,
     "hyperexponential": PH.hyperexponential,
     "coxian": PH.coxian,
     "fit": _fit,
+    "fixed": _fixed,
     "map": MAP,
+    "bmap": BMAP,
     "mmap": MMAP,
     "poisson": MAP.poisson,
     "mmpp": MAP.mmpp,
 }
-_SERVICE_KINDS = ("ph", "exponential", "erlang", "hyperexponential", "coxian", "fit")
-_KIND_BY_KEY = {"alpha": "ph", "T": "ph", "D2": "mmap", "D0": "map", "D1": "map", "scv": "fit"}
+_SERVICE_KINDS = ("ph", "exponential", "erlang", "hyperexponential", "coxian", "fit", "fixed")
+_KIND_BY_KEY = {"alpha": "ph", "T": "ph", "D2": "mmap", "D0": "map", "D1": "map", "D": "bmap", "scv": "fit"}
 _AXES_BY_KEY = {
     **dict.fromkeys(["rate", "order", "mean", "scv", "correlation"], 0),
     **dict.fromkeys(["alpha", "probabilities", "rates", "continue_probabilities"], 1),
     **dict.fromkeys(["T", "D0", "D1", "D2", "generator"], 2),
+    "D": 3,
 }
 
 
@@ -58,7 +70,7 @@ class Entries:
     def names(self) -> frozenset[str]:
         return frozenset().union(*(entry.names for entry in self.entries if isinstance(entry, Expression)))
 
-    def build(self, values: Mapping[str, Any], order: int | None = None) -> Any:
+    def build(self, values: Mapping[str, Array], order: int | None = None) -> Array:
         """The array, after the batch axis of `values` if it uses one."""
         if not self.names:
             return np.reshape(np.array(self.entries, dtype=float), self.shape)
@@ -80,7 +92,7 @@ class ProcessRecipe:
     def names(self) -> frozenset[str]:
         return frozenset().union(*(argument.names for argument in self.arguments.values()))
 
-    def orders(self, values: Mapping[str, Any]) -> np.ndarray | None:
+    def orders(self, values: Mapping[str, Array]) -> np.ndarray | None:
         """Each point's number of phases, or 0 where it has none. None if the values cannot change it."""
         given = {key: self.arguments[key] for key in ("order", "scv", "correlation") if key in self.arguments}
         if not any(argument.names for argument in given.values()):
@@ -90,11 +102,11 @@ class ProcessRecipe:
             if self.kind == "erlang":
                 orders, most = numbers[0], MAX_BLOCK_ORDER
             else:
-                phases: Callable[..., Any] = phases_for_correlation if "correlation" in given else phases_for_scv
+                phases: Callable[..., Array] = phases_for_correlation if "correlation" in given else phases_for_scv
                 orders, most = phases(*numbers), MAX_FITTED_ORDER
             return np.where((orders >= 1) & (orders <= most) & (orders % 1 == 0), orders, 0).astype(np.int64)
 
-    def build(self, values: Mapping[str, Any], order: int | None = None) -> PH | MAP | MMAP:
+    def build(self, values: Mapping[str, Array], order: int | None = None) -> Process:
         """`order` is the one that `orders` gives for all the points in `values`."""
         arguments = {key: argument.build(values) for key, argument in self.arguments.items()}
         if order is not None or "order" in arguments:
@@ -109,6 +121,9 @@ Recipe = Entries | ProcessRecipe
 
 
 def read_entries(value: Any, axes: int, parse: Parse) -> Entries:
+    value = dense(value)
+    if axes == 1 and isinstance(value, np.ndarray) and value.ndim == 2 and 1 in value.shape:
+        value = value.ravel()  # MATLAB saves a vector as a matrix.
     rows, shape = [value], []
     if not is_list(value):
         shape = [1] * axes
@@ -127,12 +142,13 @@ def read_entries(value: Any, axes: int, parse: Parse) -> Entries:
             "one number. To vary it, write a name in quotes here and give that name values in [sweep]",
             "a list of numbers, such as [1, 2]",
             "a list of rows, such as [[1, 2], [3, 4]]",
-        )[min(axes, 2)]
+            "a list of matrices, such as [[[-3]], [[1]], [[2]]]",
+        )[min(axes, 3)]
         raise InputError(f"Expected {wanted}; got {value!r:.60}.")
     return Entries(tuple(shape), tuple(_entry(row, parse) for row in rows))
 
 
-def _entry(value: Any, parse: Parse) -> float | Expression:
+def _entry(value: object, parse: Parse) -> float | Expression:
     try:
         return as_number(value)
     except InputError:
@@ -142,7 +158,7 @@ def _entry(value: Any, parse: Parse) -> float | Expression:
     return expression if expression.names else float(expression.evaluate({}))
 
 
-def read_process(table: Mapping[str, Any], is_service: bool, parse: Parse) -> tuple[ProcessRecipe, Any]:
+def read_process(table: Mapping[str, Any], is_service: bool, parse: Parse) -> tuple[ProcessRecipe, object]:
     """The recipe, and its label if it has one."""
     given = resolve_keys(table, ["kind", "label", *_AXES_BY_KEY])
     label = given.pop("label", None)

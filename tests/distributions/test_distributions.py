@@ -5,6 +5,8 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.io import loadmat, savemat
+from scipy.sparse import csc_matrix
 
 from qjax.distributions import ARRIVALS, MAP, MMAP, PH, SERVICES, as_arrivals, as_service
 from qjax.distributions.elimination import solve_transient, stationary_vector
@@ -174,3 +176,13 @@ def test_processes_are_pytrees():
     assert_allclose(jax.jit(jax.vmap(lambda time: time.mean))(batch), [1, 2, 3])
     assert jax.jit(lambda process: process.rescaled(2.0))(MNA).rate == pytest.approx(2)
     assert np.isnan(jax.jit(lambda scv: PH.fit(1, scv, order=3).mean)(0.1))
+
+
+def test_matrices_as_matlab_saves_them(tmp_path):
+    T = np.array([[-2, 2], [0, -2]])
+    savemat(tmp_path / "ph.mat", {"alpha": [1, 0], "T": T, "sparse": csc_matrix(T), "Q": [[-1, 1], [1, -1]]})
+    saved = loadmat(tmp_path / "ph.mat")
+    for alpha, matrix in [(saved["alpha"], saved["T"]), (saved["alpha"].T, saved["sparse"])]:
+        assert repr(PH(alpha, matrix)) == repr(PH.erlang(2))
+    assert MAP.mmpp(saved["Q"], saved["alpha"]).batch_shape == ()
+    assert PH(saved["alpha"], saved["T"][None]).batch_shape == (1,)

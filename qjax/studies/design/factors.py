@@ -106,7 +106,7 @@ def _finite_ends(values: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Table:
+class ListedFactor:
     """A factor whose rows are all in memory."""
 
     columns: dict[str, np.ndarray]

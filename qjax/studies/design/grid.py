@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from qjax.errors import InputError
+from qjax.language import Array
 from qjax.limits import MAX_SWEEP_POINTS
-from qjax.studies.design.factors import Factor, Table
+from qjax.studies.design.factors import Factor, ListedFactor
 from qjax.studies.scope import Scope
 from qjax.studies.values import COUNTING_KINDS, Option, check_limit, number_column
 from qjax.syntax.names import resolve_keys, resolve_name
@@ -86,11 +87,11 @@ def read_number_axis(name: str, kind: str, value: Any) -> tuple[Factor, Any]:
     return _listed(name, number_column(kind, numbers)), document
 
 
-def _listed(name: str, values: np.ndarray) -> Table:
+def _listed(name: str, values: np.ndarray) -> ListedFactor:
     if not len(values):
         raise InputError("The list is empty, so there would be no points.")
     ordered = np.sort(values)
-    return Table({name: values}, is_axis=bool((ordered[1:] != ordered[:-1]).all()))
+    return ListedFactor({name: values}, is_axis=bool((ordered[1:] != ordered[:-1]).all()))
 
 
 def _read_range(name: str, kind: str, given: dict[str, Any]) -> tuple[Range, dict[str, Any]]:
@@ -127,7 +128,7 @@ def read_options(name: str, value: Any, scope: Scope) -> tuple[Option, ...]:
     entries = as_list(value)
     if not entries:
         raise InputError("The list is empty, so there would be no points.")
-    if scope.kind(name) == "array" and not all(map(is_list, entries)):
+    if isinstance(scope.parameters[name], Array) and not all(map(is_list, entries)):
         raise InputError(f"Each value of {name} is a list, so give a list of lists. One fixed value goes in [params].")
     options: dict[str, Option] = {}
     for number, entry in enumerate(entries, start=1):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from qjax.errors import InputError
-from qjax.studies.design.factors import Table
+from qjax.studies.design.factors import ListedFactor
 from qjax.studies.scope import LABEL, Scope
 from qjax.studies.values import Option, number_column
 from qjax.syntax.names import find_name
@@ -32,7 +32,7 @@ class PointsFile:
         self.text = text
         self.header_line, self.delimiter, self.header = _find_header(text, likely_names)
 
-    def read(self, names: list[str], scope: Scope) -> tuple[Table, dict[str, tuple[Option, ...]]]:
+    def read(self, names: list[str], scope: Scope) -> tuple[ListedFactor, dict[str, tuple[Option, ...]]]:
         """`names` has one entry for each cell of the header, empty where that is."""
         marks = _DecimalMarks()
         blocks: dict[str, list[np.ndarray]] = {name: [] for name in names if name}
@@ -54,7 +54,7 @@ class PointsFile:
         for name in columns.keys() - options.keys():
             with located(f"column {name}"):
                 columns[name] = number_column(scope.kind(name), columns[name])
-        return Table(columns), {name: tuple(found.options) for name, found in options.items()}
+        return ListedFactor(columns), {name: tuple(found.options) for name, found in options.items()}
 
     def _rows(self) -> Iterator[tuple[int, list[str]]]:
         lines: Iterator[str] = itertools.islice(_lines(self.text), self.header_line, None)

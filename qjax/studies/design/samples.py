@@ -1,4 +1,9 @@
-"""Sobol and Latin-hypercube samples. A row follows from the seed and its index, so no chunk needs another."""
+"""Sobol and Latin-hypercube samples. A row follows from the seed and its index, so no chunk needs another.
+
+Sobol point i is the exclusive or of the direction numbers v(k) over the bits k of i that are set; the numbers are
+those of `scipy.stats.qmc.Sobol`. Latin-hypercube point i of n is (p(i) + u(i)) / n in each dimension, with a
+permutation p and u uniform on (0, 1).
+"""
 
 import hashlib
 from collections.abc import Mapping
