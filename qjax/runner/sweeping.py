@@ -23,6 +23,7 @@ from qjax.results.store import as_folder
 from qjax.results.writer import Writer, open_writer
 from qjax.runner.columns import chunk_size as fitting_chunk_size
 from qjax.runner.local import Runner, local_runner
+from qjax.runner.resuming import read_to_resume
 from qjax.studies.study import Study, read_study
 
 DEFAULT_MEMORY = "256MiB"
@@ -79,9 +80,9 @@ def sweep(
     budget = _bytes(memory)
     if chunk_size is not None and (not isinstance(chunk_size, numbers.Integral) or chunk_size < 1):
         raise InputError(f"chunk_size must be a whole number of at least 1, not {chunk_size!r}.")
-    checked = read_study(study)
-    manifest = _describe(checked, int(chunk_size or fitting_chunk_size(checked, budget)))
     folder = as_folder(out)
+    checked = read_study(study) if overwrite else read_to_resume(study, folder)
+    manifest = _describe(checked, int(chunk_size or fitting_chunk_size(checked, budget)))
     # The runner comes first, so that an absent device or scheduler leaves the folder untouched.
     with _runner(checked, device, scheduler) as run, open_writer(folder, manifest, overwrite) as writer:
         kept = writer.counts.total()

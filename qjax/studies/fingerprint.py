@@ -13,6 +13,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from qjax.language import Model, Queue
+from qjax.language.measures import Measure
+from qjax.language.parameters import Parameter
+from qjax.studies.model_description import Description, built_in_digest, describe_model, describe_part
 from qjax.syntax.expressions import Constraint, Expression
 
 
@@ -36,6 +40,8 @@ def fingerprint(document: Mapping[str, Any]) -> str:
 
 def digest(value: Any) -> str:
     """A hash of an object's public content, down to the code of its functions and the values that they use."""
+    if isinstance(value, Model) and (known := built_in_digest(value)):
+        return known
     total = hashlib.sha256()
     for part in _parts(value, ()):
         total.update(part if isinstance(part, memoryview) else part.encode(errors="backslashreplace") + b"\0")
@@ -51,13 +57,19 @@ def _parts(value: Any, path: tuple[int, ...]) -> Iterator[str | memoryview]:
     elif isinstance(value, set | frozenset):
         yield from sorted(map(digest, value))
     elif id(value) not in path and len(path) < 30:
-        yield type(value).__name__
+        yield value.name if isinstance(value, Description) else type(value).__name__
         for child in _children(value):
             yield from _parts(child, (*path, id(value)))
         yield "end"
 
 
 def _children(value: Any) -> list[Any]:
+    if isinstance(value, Description):
+        return value.children
+    if isinstance(value, Model):
+        return describe_model(value)
+    if isinstance(value, Parameter | Measure | Queue):
+        return describe_part(value)
     if isinstance(value, Mapping):
         return list(value.items())
     if isinstance(value, list | tuple):

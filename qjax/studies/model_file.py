@@ -25,11 +25,15 @@ def beside(folder: Path, name: str) -> Path:
     return folder / path
 
 
+def names_a_file(reference: object) -> bool:
+    return isinstance(reference, str) and ".py" in reference.lower()
+
+
 def load_model(reference: Any, folder: Path = Path()) -> tuple[Model, str | None]:
     """The model, and the text of its file if it has one. That file is run."""
     if isinstance(reference, Model):
         return reference, None
-    if not isinstance(reference, str) or ".py" not in reference.lower():
+    if not names_a_file(reference):
         return BUILT_IN[resolve_name("model", reference, BUILT_IN)], None
     file, _, name = reference.strip().rpartition(":")
     if reference.strip().lower().endswith(".py"):

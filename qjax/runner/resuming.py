@@ -1,0 +1,47 @@
+"""A sweep that is resumed keeps the columns that it began with, though its model has gained default measures."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from qjax.errors import InputError
+from qjax.limits import MAX_STUDY_FILE_BYTES
+from qjax.results.manifest import read_manifest
+from qjax.results.store import chunk_files
+from qjax.studies.model_description import LATER_DEFAULT_MEASURES
+from qjax.studies.model_file import beside, names_a_file
+from qjax.studies.study import Study, read_study
+from qjax.syntax.names import find_name
+from qjax.syntax.text import read_text
+from qjax.syntax.toml_text import parse_toml
+
+StudySource = str | os.PathLike[str] | Mapping[str, Any]
+
+
+def read_to_resume(source: StudySource, folder: Path) -> Study:
+    """What is wrong with the folder, or differs in the study, is left for the writer to refuse."""
+    study = read_study(source)
+    try:
+        stored = read_manifest(folder)
+    except InputError:
+        return study
+    measures = stored.study.get("measures")
+    if stored.fingerprint == study.fingerprint or not isinstance(measures, list) or not chunk_files(folder):
+        return study
+    before, now = set(map(str, measures)), set(study.document["measures"])
+    if not before <= now <= before | LATER_DEFAULT_MEASURES:
+        return study
+    content = source if isinstance(source, Mapping) else _content(Path(source).expanduser())
+    if any(find_name(key, ["measures"]) and value is not None for key, value in content.items()):
+        return study
+    return read_study({**content, "measures": measures})
+
+
+def _content(path: Path) -> dict[str, Any]:
+    """The keys of a study file, with the files that it names given by their paths from here."""
+    content = parse_toml(read_text(path, MAX_STUDY_FILE_BYTES))
+    for key, value in content.items():
+        if find_name(key, ["points"]) or (find_name(key, ["model"]) and names_a_file(value)):
+            content[key] = str(beside(path.parent, value))
+    return content
