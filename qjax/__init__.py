@@ -28,6 +28,8 @@ _EXPORTS = {
     "Mean Flow Ratio Formula Share Period Count Wait Occupancy",
     "models": "get_model",
     "status": "Status",
+    "plots.picture": "plot",
+    "results.exporting": "export",
     "results.loading": "load",
     "optimizer": "optimize Optimum",
     "runner.sweeping": "sweep SweepSummary",

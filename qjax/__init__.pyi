@@ -44,6 +44,8 @@ from qjax.language import deterministic as deterministic
 from qjax.models import get_model as get_model
 from qjax.optimizer import Optimum as Optimum
 from qjax.optimizer import optimize as optimize
+from qjax.plots.picture import plot as plot
+from qjax.results.exporting import export as export
 from qjax.results.loading import load as load
 from qjax.runner.sweeping import SweepSummary as SweepSummary
 from qjax.runner.sweeping import sweep as sweep

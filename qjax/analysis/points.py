@@ -30,7 +30,8 @@ class Glossary:
     def describe(self, column: str) -> str:
         """The description of a column such as `eta` or `wait_quantile(0.99)`, or "" if it has none."""
         name, _, argument = column.removesuffix(")").partition("(")
-        return dict(self.descriptions).get(name, "").replace(_ARGUMENT, argument)
+        known = dict(self.descriptions)
+        return known.get(column, known.get(name, "")).replace(_ARGUMENT, argument)
 
 
 @functools.lru_cache(maxsize=128)

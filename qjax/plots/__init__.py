@@ -1,1 +1,1 @@
-"""Pictures of stored results: curves, heat maps and maps of the best policy."""
+"""Pictures of results: curves, heat maps and maps of the best policy."""

@@ -1,82 +1,86 @@
-"""A results folder as one CSV or Parquet file, written a chunk at a time."""
+"""Results as one file: CSV, Parquet, a workbook or a LaTeX table."""
 
-import codecs
-import re
+import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import BinaryIO
 
-import pyarrow as pa
-import pyarrow.compute as pc
-import pyarrow.csv
 import pyarrow.parquet as pq
 
 from qjax.errors import InputError
 from qjax.results.atomic import atomic_write
-from qjax.results.store import StoredSweep, check_destination
+from qjax.results.latex import latex_table
+from qjax.results.sources import Results, Source, Where, as_names, open_source
+from qjax.results.spreadsheets import text_columns, write_csv, write_workbook
+from qjax.results.store import check_destination
 
-# What a spreadsheet would run as a formula, or turn into a number, a date or a time, even between quotes.
-_NOT_KEPT_AS_TEXT = re.compile(r"[\t\r\n]|\s*[=+\-@＝＋－＠]|\s*\.?\d[\d\s.,:/%eE+-]*$")
 
+def export(
+    results: Results,
+    file: str | os.PathLike[str],
+    overwrite: bool = False,
+    *,
+    raw: bool = False,
+    rows: str | Sequence[str] = (),
+    columns: str | Sequence[str] = (),
+    values: str | Sequence[str] = (),
+    where: Where | None = None,
+    digits: int | None = None,
+) -> int:
+    """Write results as one file, which appears only when it is whole. It does what `qjax export` does.
 
-def export(folder: Path, path: Path, overwrite: bool = False) -> int:
-    """Write the stored rows to `path`, in the format that its ending names, and return how many there are."""
-    stored = StoredSweep(folder)
-    write = {".csv": _write_csv, ".parquet": _write_parquet}.get(path.suffix.lower())
-    if write is None:
-        raise InputError(f"Cannot export to {path}: the name must end in .csv or .parquet.")
+    Args:
+        results: A sweep's folder, the result of `solve`, `transient`, `simulate` or `optimize`, a DataFrame or a
+            Dataset.
+        file: Its ending sets the format: .csv, .parquet, .xlsx, or .tex for a LaTeX table.
+        overwrite: Replace `file` if it exists.
+        raw: Write text to a .csv file unchanged, for a program. By default it is guarded from spreadsheets.
+        rows: In a .tex table, the columns of the results that go down the side. By default, all else that varies.
+        columns: In a .tex table, those that go across the top.
+        values: In a .tex table, those that fill the cells. By default, all results.
+        where: In a .tex table, the values to keep, as in `{"N": [1, 5]}`. A number picks the nearest stored one.
+        digits: In a .tex table, the decimal places. By default, four significant digits are shown.
+
+    Returns:
+        The number of rows that were written.
+
+    Example:
+        >>> solution = qjax.solve("mmc", lam=[0.5, 2.0], mu=1.0, c=1)
+        >>> qjax.export(solution, "waits.tex", values="mean_wait", digits=2)
+        2
+    """
+    source = open_source(results)
+    path = as_file(file)
+    kind = path.suffix.lower()
+    if kind not in (".csv", ".parquet", ".xlsx", ".tex"):
+        raise InputError(f"Cannot export to {path}: the name must end in .csv, .parquet, .xlsx or .tex.")
+    layout = as_names(rows), as_names(columns), as_names(values)
+    if kind != ".tex" and (any(layout) or where or digits is not None):
+        raise InputError(f"rows, columns, values, where and digits lay out a .tex table; a {kind} file has every row.")
     check_destination(path, overwrite)
-    schema = stored.schema()
     with atomic_write(path) as stream:
-        return write(stored, schema, stream)
+        if kind == ".csv":
+            return write_csv(source, stream, raw)
+        if kind == ".parquet":
+            return _write_parquet(source, stream)
+        if kind == ".xlsx":
+            return write_workbook(source, stream)
+        text, count = latex_table(source, *layout, where or {}, digits)
+        stream.write(text.encode())
+        return count
 
 
-def _write_parquet(stored: StoredSweep, schema: pa.Schema, stream: BinaryIO) -> int:
-    rows = 0
-    repeating = [*(stored.manifest.grid or ()), *_text_columns(schema)]
+def as_file(file: str | os.PathLike[str]) -> Path:
+    if not isinstance(file, str | os.PathLike):
+        raise InputError(f"Expected the path of a file to write; got {file!r:.60}.")
+    return Path(file).expanduser()
+
+
+def _write_parquet(source: Source, stream: BinaryIO) -> int:
+    rows, schema = 0, source.schema()
+    repeating = [*(source.grid or ()), *text_columns(schema)]
     with pq.ParquetWriter(stream, schema, compression="zstd", use_dictionary=repeating) as writer:
-        for table in stored.tables():
+        for table in source.tables():
             writer.write_table(table)
             rows += len(table)
     return rows
-
-
-def _write_csv(stored: StoredSweep, schema: pa.Schema, stream: BinaryIO) -> int:
-    if not _is_ascii(stored, schema):
-        stream.write(codecs.BOM_UTF8)  # without the mark, Excel assumes a Windows code page
-    names = [_as_text(name) for name in schema.names]
-    stream.write(",".join(map(_header_cell, names)).encode() + b"\n")
-    rows = 0
-    for table in stored.tables():
-        cells = pa.table([_for_spreadsheet(column.combine_chunks()) for column in table.columns], names=names)
-        pyarrow.csv.write_csv(cells, stream, pyarrow.csv.WriteOptions(include_header=False))
-        rows += len(table)
-    return rows
-
-
-def _text_columns(schema: pa.Schema) -> list[str]:
-    return [field.name for field in schema if pa.types.is_string(field.type)]
-
-
-def _is_ascii(stored: StoredSweep, schema: pa.Schema) -> bool:
-    labels = [name for name in _text_columns(schema) if name != "status"]
-    tables = stored.tables(labels, warn=False) if labels else ()
-    return "".join(schema.names).isascii() and all(
-        pc.all(pc.string_is_ascii(column)).as_py() for table in tables for column in table.columns
-    )
-
-
-def _header_cell(name: str) -> str:
-    return name if re.fullmatch(r"[\w().]+", name) else '"' + name.replace('"', '""') + '"'
-
-
-def _as_text(text: str) -> str:
-    return "'" + text if _NOT_KEPT_AS_TEXT.match(text) else text
-
-
-def _for_spreadsheet(column: pa.Array) -> pa.Array:
-    if pa.types.is_floating(column.type):
-        return pc.if_else(pc.is_nan(column), None, column)
-    if pa.types.is_string(column.type):
-        coded = column.dictionary_encode()
-        return pa.array([_as_text(text) for text in coded.dictionary.to_pylist()]).take(coded.indices)
-    return column

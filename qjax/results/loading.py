@@ -25,6 +25,14 @@ def load(folder: str | os.PathLike[str], columns: Sequence[str] | None = None, *
         folder: The folder that the sweep wrote.
         columns: The columns to read. By default, all.
         as_xarray: Return an `xarray.Dataset` with one dimension for each axis of the grid.
+
+    Example:
+        >>> study = {"model": "mmc", "params": {"mu": 1, "c": 1}, "sweep": {"lam": [0.5, 2]}}
+        >>> folder = qjax.sweep(study, "results", progress=False).folder
+        >>> qjax.load(folder, ["lam", "mean_wait"])
+           lam  mean_wait
+        0  0.5        1.0
+        1  2.0        NaN
     """
     stored = StoredSweep(folder)
     manifest = stored.manifest

@@ -1,9 +1,12 @@
 import csv
 import errno
 import os
+from pathlib import Path
 
+import openpyxl
 import pandas as pd
 import pytest
+from examples import reference
 from stored import CHUNK_SIZE, assert_whole, chunks, run, write_study
 
 import qjax
@@ -33,8 +36,9 @@ def test_a_csv_has_a_plain_header_and_empty_cells_for_no_answer(out, tmp_path):
 
 
 def test_a_users_text_stays_text(tmp_path):
-    risky = ["=1+1", "+A1", "-A1", "@SUM(A1)", "007", "1-2"]
-    harmless = ['say "a", b', "Zürich λ", "2 servers", "a=b"]
+    risky = ["=1+1", "+A1", "-A1", "@SUM(A1)", "007", "1-2", "08:00", "8:00 AM", "Mar-26", "1 Mar", "MARCH1", "TRUE"]
+    risky += ["$5", "5 €", "(5)", "1e5", "12%", "#N/A", "#DIV/0!", "2026-03-02T08:00Z", "3 p.m.", "1. Okt", "falsch"]
+    harmless = ['say "a", b', "Zürich λ", "2 servers", "a=b", "March", "T1", "market 1", "true north", "#1 shop"]
     with (tmp_path / "points.csv").open("w", newline="", encoding="utf-8") as stream:
         csv.writer(stream).writerows([["label", "lam"], *([label, 0.5] for label in risky + harmless)])
     params = {"mu": 1, "nu": 1, "alpha": 1, "beta": 1}
@@ -44,6 +48,14 @@ def test_a_users_text_stays_text(tmp_path):
     run("export", tmp_path / "out", tmp_path / "all.csv")
     assert (tmp_path / "all.csv").read_bytes().startswith(b"\xef\xbb\xbfpoint,")
     assert pd.read_csv(tmp_path / "all.csv")["label"].tolist() == ["'" + label for label in risky] + harmless
+    run("export", tmp_path / "out", tmp_path / "raw.csv", "--raw")
+    with (tmp_path / "raw.csv").open(newline="", encoding="utf-8") as stream:
+        assert [(row["point"], row["label"]) for row in csv.DictReader(stream)] == [
+            (str(point), label) for point, label in enumerate(risky + harmless)
+        ]
+    run("export", tmp_path / "out", tmp_path / "all.xlsx")
+    columns = {it[0].value: it[1:] for it in openpyxl.load_workbook(tmp_path / "all.xlsx").active.columns}
+    assert [(cell.value, cell.data_type) for cell in columns["label"]] == [(it, "s") for it in risky + harmless]
 
 
 def test_an_existing_file_is_replaced_only_when_asked_and_only_by_a_whole_one(out, tmp_path, monkeypatch):
@@ -65,7 +77,7 @@ def test_an_existing_file_is_replaced_only_when_asked_and_only_by_a_whole_one(ou
 
 @pytest.mark.parametrize(
     ("name", "message"),
-    [("all.xlsx", ".csv or .parquet"), ("absent/all.csv", "no folder"), ("out/all.csv", "inside a results folder")],
+    [("all.ods", ".xlsx or .tex"), ("absent/all.csv", "no folder"), ("out/all.csv", "inside a results folder")],
 )
 def test_a_bad_destination_is_refused(out, tmp_path, name, message):
     result = run("export", out, tmp_path / name)
@@ -82,3 +94,84 @@ def test_an_incomplete_sweep_is_exported_with_a_warning(out, tmp_path):
     assert result.stderr.startswith("Warning: ")
     assert "22 of 30 points" in result.stderr
     assert pd.read_csv(tmp_path / "part.csv")["point"].tolist() == list(range(8, 30))
+
+
+def test_a_workbook_holds_every_row(out, tmp_path):
+    assert qjax.export(out, tmp_path / "all.xlsx") == 30
+    assert_whole(pd.read_excel(tmp_path / "all.xlsx"))
+
+
+def test_a_workbook_spells_what_xml_cannot_hold_and_refuses_what_a_sheet_cannot(tmp_path):
+    qjax.export(pd.DataFrame({"=a": ["bell\x07", "_x0041_"], "b": [float("inf"), 1]}), tmp_path / "odd.xlsx")
+    found = list(openpyxl.load_workbook(tmp_path / "odd.xlsx").active.values)
+    assert found == [("=a", "b"), ("bell_x0007_", "inf"), ("_x005F_x0041_", 1)]
+    for column, message in (["a" * 40_000], "32,767 characters"), (range(2**20), "1,048,575 of a sheet"):
+        with pytest.raises(qjax.InputError, match=message):
+            qjax.export(pd.DataFrame({"a": column}), tmp_path / "large.xlsx")
+    assert [path.name for path in tmp_path.iterdir()] == ["odd.xlsx"]
+
+
+def cells_of(file):
+    lines = [line.removesuffix(r" \\") for line in file.read_text().splitlines() if line.endswith(r" \\")]
+    return [line.split(" & ") for line in lines]
+
+
+def test_table_4_1_of_the_thesis(tmp_path):
+    folder = qjax.sweep(Path(__file__).parents[2] / "sweeps/thesis_table_4_1.toml", tmp_path / "out", progress=False)
+    layout = {"rows": ["N", "eta"], "columns": ["service", "arrivals"], "digits": 2}
+    assert qjax.export(folder, tmp_path / "table.tex", **layout) == 30
+    services, names, *body = cells_of(tmp_path / "table.tex")
+    assert services == ["", "", r"\multicolumn{5}{c}{ERS}", r"\multicolumn{5}{c}{HES}"]
+    assert names == ["$N$", r"$\eta$", *["ERA", "EXA", "HEA", "MNA", "MPA"] * 2]
+    assert [row[0] for row in body[::5]] == ["1", "2", "3", "4", "5", "10"]
+    found = {
+        (float(body[number - number % 5][0]), float(row[1]), "ERS" if place < 7 else "HES", names[place]): row[place]
+        for number, row in enumerate(body)
+        for place in range(2, 12)
+    }
+    printed = [cell for cell in reference("published") if cell["table"] == "4.1"]
+    assert len(printed) == len(found) == 300
+    for cell in printed:
+        key = tuple(cell["params"][name] for name in ("N", "eta", "service", "arrivals"))
+        assert found[key] == f"{cell['computed']:.2f}"
+
+
+def test_a_latex_table_names_its_values_and_says_where_there_is_no_answer(out, tmp_path):
+    options = "--columns alpha --where alpha=0.5,1 --where lam=1,2"
+    assert run("export", out, tmp_path / "a.tex", *options.split()).exit_code == 0
+    assert cells_of(tmp_path / "a.tex") == [
+        ["", r"\multicolumn{2}{c}{$\alpha$ = 0.5}", r"\multicolumn{2}{c}{$\alpha$ = 1}"],
+        [r"$\lambda$", *[r"mean\_in\_system", r"p\_empty"] * 2],
+        ["1", *["1.333", "0.3333"] * 2],
+        ["2", *["unstable"] * 4],
+    ]
+
+
+def test_text_and_numbers_of_every_kind_are_safe_in_latex(tmp_path):
+    labels = [r"\input{x}", "50%&$5", "[a]--b", "λ_1^2", "007"]
+    table = pd.DataFrame({"label": labels, "mu1": [-1.5, 2e-7, 12345.6, float("inf"), float("nan")]})
+    qjax.export(table, tmp_path / "a.tex", rows="label")
+    assert cells_of(tmp_path / "a.tex") == [
+        ["label", r"$\mu_{1}$"],
+        [r"\textbackslash{}input\{x\}", "$-1.500$"],
+        [r"50\%\&\$5", r"$2.000 \times 10^{-7}$"],
+        ["{[}a]{-}{-}b", "12346"],
+        [r"$\lambda$\_1\textasciicircum{}2", r"$\infty$"],
+        ["007", "--"],
+    ]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("a.tex --rows lam", "they differ in alpha"),
+        ("a.tex --rows lam --columns lam", "both down the side"),
+        ("a.tex --values p_emty", "Did you mean 'p_empty'"),
+        ("a.tex --digits -1", "from 0 to 17"),
+        ("a.csv --rows lam", "lay out a .tex table"),
+    ],
+)
+def test_a_table_that_cannot_be_laid_out_is_refused(out, tmp_path, options, message):
+    name, *others = options.split()
+    result = run("export", out, tmp_path / name, *others)
+    assert (result.exit_code, message in result.stderr, (tmp_path / name).exists()) == (2, True, False)

@@ -1,0 +1,143 @@
+"""A table for a paper: some columns of the results down the side, others across the top, and values in the cells."""
+
+import itertools
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from qjax.errors import InputError
+from qjax.results.sources import Source, Where
+from qjax.results.symbols import LETTERS, as_latex
+
+MAX_TABLE_CELLS = 100_000
+_SIGNIFICANT_DIGITS = 4
+_ESCAPES = str.maketrans(
+    {mark: rf"\{mark}" for mark in "&%$#_{}"}
+    | {mark: f"{{{mark}}}" for mark in "[*-`'"}  # these join the mark before them, as in -- and \\[
+    | {letter: f"${command}$" for letter, command in LETTERS.items()}
+    | {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}", "|": r"\textbar{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}"}
+    | dict.fromkeys(map(chr, range(32)), " ")
+)
+Key = tuple[Any, ...]
+
+
+def latex_table(
+    source: Source, rows: Sequence[str], columns: Sequence[str], values: Sequence[str], where: Where, digits: int | None
+) -> tuple[str, int]:
+    """A `tabular`, and its number of rows. Keys come in the order in which the results first have them."""
+    if digits is not None and not (isinstance(digits, numbers.Integral) and 0 <= digits <= 17):
+        raise InputError(f"digits must be a whole number from 0 to 17; got {digits!r:.40}.")
+    others = [*source.inputs, *rows, *columns, "point", "status"]
+    values = values or [name for name in source.schema().names if name not in others]
+    points, held = source.select([*source.inputs, *rows, *columns, *values], where)
+    rows = rows or [name for name in source.grid or source.inputs if name not in [*columns, *held]]
+    _check_layout(points, source.inputs, rows, columns, values)
+
+    row_keys, column_keys = _keys(points, rows), _keys(points, columns)
+    if (count := len(set(row_keys)) * len(set(column_keys)) * len(values)) > MAX_TABLE_CELLS:
+        raise InputError(f"The table would have {count:,} cells; the limit is {MAX_TABLE_CELLS:,}. Use --where.")
+    cells = {}
+    for name in values:
+        for row, column, value, status in zip(row_keys, column_keys, points[name], points["status"], strict=True):
+            cells[row, (*column, name)] = _cell(value, status if name != "status" else "ok", digits)
+    across = [(*column, name) for column in _nested(column_keys) for name in values]
+    lines = _headings(rows, columns, across, name_values=len(values) > 1 or not columns)
+    previous: Key = ()
+    for row in (down := _nested(row_keys)):
+        repeated = next((place for place, key in enumerate(previous) if key != row[place]), 0)
+        if previous and len(rows) > 1 and not repeated:
+            lines.append(r"\addlinespace")
+        side = [""] * repeated + [_key(key) for key in row[repeated:]]
+        lines.append(_line([*side, *(cells.get((row, column), "") for column in across)]))
+        previous = row
+    opening = [r"% Needs \usepackage{booktabs}.", rf"\begin{{tabular}}{{{'l' * len(rows)}{'r' * len(across)}}}"]
+    return "\n".join([*opening, *lines, r"\bottomrule", r"\end{tabular}", ""]), len(down)
+
+
+def _check_layout(
+    points: pd.DataFrame, inputs: Sequence[str], rows: Sequence[str], columns: Sequence[str], values: Sequence[str]
+) -> None:
+    keys = [*rows, *columns]
+    if not values:
+        raise InputError("The table has no values. Name a column with --values.")
+    if twice := [name for name in keys if keys.count(name) > 1]:
+        raise InputError(f"{twice[0]} cannot be both down the side and across the top.")
+    cells = points.groupby(keys or (lambda _: 0), dropna=False)
+    if cells.ngroups < len(points):
+        free = [name for name in inputs if name not in keys and cells[name].nunique().max() > 1]
+        cause = f", as they differ in {', '.join(free)}" if free else ""
+        raise InputError(f"Several points would share a cell{cause}. Add to --rows or --columns, or use --where.")
+
+
+def _keys(points: pd.DataFrame, names: Sequence[str]) -> list[Key]:
+    plain = points[list(names)].astype(object)
+    return list(map(tuple, plain.where(plain.notna(), "").to_numpy()))
+
+
+def _nested(keys: Sequence[Key]) -> list[Key]:
+    """Each key once, with those that start alike together."""
+    rank: dict[Key, int] = {}
+    for key in dict.fromkeys(keys):
+        for length in range(len(key)):
+            rank.setdefault(key[: length + 1], len(rank))
+    return sorted(set(keys), key=lambda key: [rank[key[: length + 1]] for length in range(len(key))])
+
+
+def _headings(rows: Sequence[str], columns: Sequence[str], across: Sequence[Key], name_values: bool) -> list[str]:
+    lines = [r"\toprule"]
+    levels = len(columns) + name_values
+    for level in range(levels):
+        is_last = level == levels - 1
+        cells = [_name(name) if is_last else "" for name in rows]
+        rules, first = [], len(rows) + 1
+        for key, group in itertools.groupby(column[: level + 1] for column in across):
+            text = _heading(columns[level], key[-1]) if level < len(columns) else _name(key[-1])
+            span = len(list(group))
+            cells.append(text if is_last else rf"\multicolumn{{{span}}}{{c}}{{{text}}}")
+            rules.append(rf"\cmidrule(lr){{{first}-{first + span - 1}}}")
+            first += span
+        lines += [_line(cells), r"\midrule" if is_last else " ".join(rules)]
+    return lines
+
+
+def _line(cells: Sequence[str]) -> str:
+    return " & ".join(cells) + r" \\"
+
+
+def _heading(name: str, key: object) -> str:
+    return _key(key) if isinstance(key, str) else f"{_name(name)} = {_key(key)}"
+
+
+def _name(name: str) -> str:
+    return as_latex(name) or name.translate(_ESCAPES)
+
+
+def _key(key: object) -> str:
+    return _number(f"{key:.12g}") if _is_number(key) else str(key).translate(_ESCAPES)
+
+
+def _cell(value: Any, status: str, digits: int | None) -> str:
+    if status != "ok":
+        return _key(str(status).replace("_", " "))
+    if pd.isna(value):
+        return "--"
+    if not _is_number(value) or isinstance(value, numbers.Integral):
+        return _key(value)
+    if digits is None and math.isfinite(value) and 10 ** (_SIGNIFICANT_DIGITS - 1) <= abs(value) < 1e9:
+        digits = 0
+    return _number(f"{value:#.{_SIGNIFICANT_DIGITS}g}".removesuffix(".") if digits is None else f"{value:z.{digits}f}")
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def _number(text: str) -> str:
+    mantissa, _, exponent = text.replace("inf", r"\infty").partition("e")
+    if exponent:
+        return rf"${mantissa} \times 10^{{{int(exponent)}}}$"
+    return mantissa if mantissa[0].isdigit() else f"${mantissa}$"
