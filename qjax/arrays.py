@@ -1,5 +1,6 @@
 """One code path for two kinds of array: NumPy for known values, which compiles nothing, and JAX for traced ones."""
 
+import datetime
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -21,9 +22,13 @@ def namespace(*values: Any) -> Any:
 
 
 def as_array(value: Any, name: str, ndim: int = 0) -> Array:
-    """Float64 with at least `ndim` axes, from numbers, arrays or nested lists of them."""
+    """Float64 with at least `ndim` axes, from numbers, arrays or nested lists of them. A masked entry is NaN.
+
+    The result never shares memory with a NumPy array of the caller's, which JAX might read after the call.
+    """
     array: Array
     try:
+        value = jax.tree.map(_plain, value) if isinstance(value, list | tuple) else _plain(value)
         if isinstance(value, list | tuple) and is_traced(*jax.tree_util.tree_leaves(value)):
             array = jnp.asarray(value, dtype=float)
         elif is_traced(value):
@@ -31,14 +36,39 @@ def as_array(value: Any, name: str, ndim: int = 0) -> Array:
         else:
             array = np.asarray(value)
             if array.dtype.kind not in "iuf":
+                _refuse_clock_time(array)
                 array = np.vectorize(_real_number, otypes=[float])(array)
             array = array.astype(np.float64)
+    except _ClockTime:
+        raise InputError(
+            f"{name} holds dates or durations, but a model's unit of time is not known. Give plain numbers: "
+            'for seconds, divide by np.timedelta64(1, "s").'
+        ) from None
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"{name} must hold real numbers, in rows of equal length; got {value!r:.80}.") from None
     return array.reshape((1,) * (ndim - array.ndim) + array.shape)
 
 
+class _ClockTime(Exception):
+    pass
+
+
+def _refuse_clock_time(value: object) -> None:
+    if isinstance(value, datetime.timedelta | datetime.date) or (
+        isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "mM"
+    ):
+        raise _ClockTime
+
+
+def _plain(value: object) -> object:
+    _refuse_clock_time(value)
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), np.nan, value.data)
+    return value
+
+
 def _real_number(entry: Any) -> float:
+    _refuse_clock_time(entry)
     if isinstance(entry, str | bytes | bool | complex):
         raise TypeError
     return float(entry)
