@@ -70,7 +70,7 @@ def describe_machine() -> dict[str, str]:
     if kernel != "portable":
         kernel = f"native ({kernel}, {native.threads()} threads)"
     elif not native.runnable_variants():
-        kernel += " (the native kernel was not built: install a C++ compiler, then install qjax again)"
+        kernel += f", in place of the native one, as {native.obstacle()}"
     return {
         "qjax": __version__,
         "python": platform.python_version(),

@@ -52,11 +52,9 @@ def test_the_native_kernel_under_sanitisers(tmp_path):
     if not all(map(os.path.isabs, runtimes)):
         pytest.skip("the compiler has no AddressSanitizer")
     widest = native.runnable_variants()[0]
-    # The baseline library is the one that is asked what the processor can run.
-    shutil.copy(Path(native.__file__).with_name("kernel_baseline.so"), tmp_path)
     build(tmp_path, [widest], ["-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"])
     output = run(
-        *("-m", "pytest", "-q", "-s", "-p", "no:cacheprovider", "tests/test_kernels.py", "-k", widest),
+        *("-m", "pytest", "-q", "-s", "-p", "no:cacheprovider", "tests/kernels/test_kernels.py", "-k", widest),
         folder=ROOT,
         QJAX_NATIVE_FOLDER=str(tmp_path),
         LD_PRELOAD=" ".join(runtimes),

@@ -3,7 +3,8 @@
 Every operation takes any leading batch axes and real or complex numbers, and composes with JAX's transformations.
 """
 
-from qjax.kernels.dispatch import jit_by_kernel, runs_natively, selected_kernel
+from qjax.kernels import derivatives  # noqa: F401  (it gives the operations their rules)
+from qjax.kernels.choice import default_device, runs_natively, selected_kernel
 from qjax.kernels.operations import (
     geometric,
     is_costly,
@@ -17,12 +18,16 @@ from qjax.kernels.operations import (
     times_geometric,
 )
 from qjax.kernels.patterns import ChainPattern, Terms
-from qjax.kernels.portable.dense import LEAK
+from qjax.kernels.portable.leak import LEAK
+from qjax.kernels.portable.reduction import Support, rows_balance
+from qjax.kernels.programs import jit_by_kernel
 
 __all__ = [
     "LEAK",
     "ChainPattern",
+    "Support",
     "Terms",
+    "default_device",
     "geometric",
     "is_costly",
     "jit_by_kernel",
@@ -30,6 +35,7 @@ __all__ = [
     "product",
     "reduce",
     "reduce_with_visits",
+    "rows_balance",
     "runs_natively",
     "selected_kernel",
     "solve",

@@ -1,11 +1,18 @@
-"""Sparse patterns: fixed when a model is compiled, and shared by every point. They hash by identity."""
+"""Sparse patterns: fixed when a model is compiled, and shared by every point. They hash by identity.
+
+What is derived from a pattern is kept on it, and so is released with it.
+"""
 
 import functools
 
 import numpy as np
+from jaxtyping import Int
 from numpy.typing import ArrayLike
 
-from qjax.kernels.dispatch import runs_natively
+from qjax.kernels.choice import runs_natively
+from qjax.kernels.portable.chains import elimination_for
+from qjax.kernels.portable.entrywise import Entrywise
+from qjax.kernels.portable.frontal import Frontal
 
 
 class Terms:
@@ -17,11 +24,14 @@ class Terms:
         self.indices = np.array(indices, dtype=np.int32)[:, order]
         self.weight = weights.astype(float)[order]
         self.size = size
+        self._transposed: dict[tuple[int, int], Terms] = {}
 
-    @functools.cache  # noqa: B019  (patterns live as long as their compiled programs anyway)
     def transposed(self, operand: int, size: int) -> "Terms":
         """The map from (a cotangent of the result, the other operand) to a cotangent of `operand`."""
-        return Terms(self.indices[2], self.indices[1 - operand], self.indices[operand], size, self.weight)
+        if (operand, size) not in self._transposed:
+            own, other = self.indices[operand], self.indices[1 - operand]
+            self._transposed[operand, size] = Terms(self.indices[2], other, own, size, self.weight)
+        return self._transposed[operand, size]
 
 
 class ChainPattern:
@@ -36,37 +46,61 @@ class ChainPattern:
         entries = entries[:, entries[0] != entries[1]]
         self.entries = entries[:, np.argsort(entries[0], kind="stable")]
         self.size = size
+        self._minus_matrix: dict[bool, Terms] = {}
+        self._with_exits: dict[int, ChainPattern] = {}
 
     @functools.cached_property
-    def band(self) -> tuple[int, int]:
-        """Bounds on how far back and how far ahead a transition goes. The first is not tiny, nor above the second."""
-        source, target, _ = self.entries
-        distances = (target - source)[target < self.size]
-        back, ahead = -int(distances.min(initial=-1)), int(distances.max(initial=1))
-        return max(back, min(ahead, 6)), max(back, ahead)
+    def elimination(self) -> Entrywise | Frontal:
+        """How the portable kernel solves it."""
+        return elimination_for(self.entries, self.size)
 
     def working_numbers(self) -> int:
         """Roughly how many numbers one point needs while this chain is solved, on the kernel that will run."""
-        return 3 * self.size if runs_natively() else 4 * (self.size + self.band[0]) * sum(self.band)
+        return 3 * self.size if runs_natively() else self.elimination.working_numbers()
 
-    @functools.cache  # noqa: B019
+    @property
+    def band(self) -> tuple[int, int]:
+        """How far back and how far ahead a transition goes."""
+        source, target = self.entries[:2, self.entries[1] < self.size]
+        return int((source - target).max(initial=1)), int((target - source).max(initial=1))
+
+    def links(self) -> Int[np.ndarray, "2 links"]:
+        """The sources and targets that decide which states communicate."""
+        return self.entries[:2, self.entries[1] < self.size]
+
+    @functools.cached_property
+    def closed_classes(self) -> Int[np.ndarray, " states"]:
+        """The closed class of each state, counted from 0, where no rate is zero; -1 for a transient state."""
+        from scipy.sparse import coo_array, csgraph  # only derivatives wait for this import
+
+        source, target = self.links()
+        graph = coo_array((np.ones(len(source)), (source, target)), shape=(self.size, self.size))
+        count, component = csgraph.connected_components(graph, connection="strong")
+        closed = np.zeros(count, bool)
+        closed[component[csgraph.breadth_first_order(graph, self.size - 1, return_predecessors=False)]] = True
+        closed[component[source[component[source] != component[target]]]] = False
+        return np.where(closed, np.cumsum(closed) - 1, -1)[component]
+
     def minus_matrix(self, row: bool) -> Terms:
         """The map from (rates, x) to -x M if `row`, and to -M x if not."""
-        source, target, rate = self.entries
-        inside = target < self.size
-        read, write = (source, target) if row else (target, source)
-        return Terms(
-            np.r_[rate[inside], rate],
-            np.r_[read[inside], source],
-            np.r_[write[inside], source],
-            self.size,
-            np.r_[np.ones(inside.sum()), -np.ones(len(rate))],
-        )
+        if row not in self._minus_matrix:
+            source, target, rate = self.entries
+            inside = target < self.size
+            read, write = (source, target) if row else (target, source)
+            self._minus_matrix[row] = Terms(
+                np.r_[rate[inside], rate],
+                np.r_[read[inside], source],
+                np.r_[write[inside], source],
+                self.size,
+                np.r_[np.ones(inside.sum()), -np.ones(len(rate))],
+            )
+        return self._minus_matrix[row]
 
-    @functools.cache  # noqa: B019
     def with_exits(self, first_rate: int) -> "ChainPattern":
         """The same chain, where state i also leaves at the rate with index `first_rate + i`."""
-        states = np.arange(self.size)
-        exits = [states, np.full(self.size, self.size), first_rate + states]
-        source, target, rate = np.concatenate([self.entries, exits], axis=1)
-        return ChainPattern(source, target, rate, self.size)
+        if first_rate not in self._with_exits:
+            states = np.arange(self.size)
+            exits = [states, np.full(self.size, self.size), first_rate + states]
+            source, target, rate = np.concatenate([self.entries, exits], axis=1)
+            self._with_exits[first_rate] = ChainPattern(source, target, rate, self.size)
+        return self._with_exits[first_rate]

@@ -105,15 +105,25 @@ class SteadyState:
         return part
 
 
-@functools.lru_cache(maxsize=64)
-def censored_boundary(chain: Chain, table_size: int) -> ChainPattern:
+class CensoredBoundary(ChainPattern):
     """The boundary's own moves, then the tail's excursions, whose rates follow the table's."""
-    place, inside = chain.place + 1, chain.in_boundary
-    top = place[chain.first[-2] :][: chain.order]
-    leaving, entering = chain.returns
-    return ChainPattern(
-        np.r_[place[chain.source[inside]], top[leaving], top, top],
-        np.r_[place[chain.target[inside]], top[entering], np.zeros_like(top), np.full_like(top, chain.boundary + 1)],
-        np.r_[chain.rate[inside], table_size + np.arange(len(leaving) + 2 * chain.order)],
-        chain.boundary + 1,
-    )
+
+    def __init__(self, chain: Chain, table_size: int) -> None:
+        self.chain = chain
+        place, inside = chain.place + 1, chain.in_boundary
+        self.top = top = place[chain.first[-2] :][: chain.order]
+        leaving, entering = chain.returns
+        size = chain.boundary + 1
+        super().__init__(
+            np.r_[place[chain.source[inside]], top[leaving], top, top],
+            np.r_[place[chain.target[inside]], top[entering], np.zeros_like(top), np.full_like(top, size)],
+            np.r_[chain.rate[inside], table_size + np.arange(len(leaving) + 2 * chain.order)],
+            size,
+        )
+
+    def links(self) -> np.ndarray:
+        """An excursion has an entry for every pair of phases, so the tail's own moves are folded onto `top` instead."""
+        return np.r_[self.chain.place + 1, self.top][np.array([self.chain.source, self.chain.target])]
+
+
+censored_boundary = functools.lru_cache(maxsize=64)(CensoredBoundary)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Inexact, Int
 
-from qjax.kernels import LEAK, Terms, geometric, matmul, product, reduce, stein, times_geometric
+from qjax.kernels import LEAK, Support, Terms, geometric, matmul, product, reduce, stein, times_geometric
 from qjax.qbd.chain import Chain, vector_times
 from qjax.status import UNSTABLE
 
@@ -63,6 +63,18 @@ class Tail(Protocol):
         ...
 
 
+def support_of(chain: Chain) -> Support:
+    def phases(states: np.ndarray, step: int) -> tuple[int, ...]:
+        return tuple(np.unique(chain.phase[states[chain.tail_moves(step)]]).tolist())
+
+    return Support(
+        up_rows=phases(chain.source, 1),
+        up_columns=phases(chain.target, 1),
+        down_rows=phases(chain.source, -1),
+        down_columns=phases(chain.target, -1),
+    )
+
+
 class GeometricTail:
     """A tail whose blocks repeat. That of a finite chain has no phases, and all its sums are empty."""
 
@@ -72,7 +84,8 @@ class GeometricTail:
         points = len(rates)
         if chain.order:
             down, local, up = (chain.block(rates, chain.tail_moves(step)) for step in (-1, 0, 1))
-            self.phase_status, self.G, self.R = reduce(down, local, up, jnp.zeros((points, chain.order)))
+            exit = jnp.zeros((points, chain.order))
+            self.phase_status, self.G, self.R = reduce(down, local, up, exit, support_of(chain))
             self._powers = geometric(self.R)
         else:
             self.phase_status = jnp.zeros((points, 0), jnp.int32)
@@ -94,10 +107,11 @@ class GeometricTail:
         to = np.searchsorted(leaving, source)[:, None] + np.arange(len(entering))
         back = Terms(rate[:, None], target[:, None] * order + entering, to, len(leaving))
         unstable = (self.phase_status == UNSTABLE).astype(float)
+        time_above = times_geometric(jnp.ones((1, order)), self._powers, self.R, flip=True)[:, 0]
         return [
             product(self._rates, self.G.reshape(len(self.G), order**2), back),
             product(lax.stop_gradient(self._rates), unstable, Terms(rate, target, source, order)),
-            LEAK * jnp.abs(lax.stop_gradient(self._powers).sum(-1)),
+            LEAK * jnp.abs(time_above),
         ]
 
     def next_level(self, rows: Rows) -> Rows:

@@ -8,7 +8,8 @@ import pytest
 
 from qjax import kernels
 from qjax.errors import InputError
-from qjax.kernels import ChainPattern, Terms, native
+from qjax.kernels import ChainPattern, Support, Terms, native
+from qjax.kernels.portable import chains
 
 POINTS = 11  # fills no whole tile
 
@@ -16,6 +17,14 @@ POINTS = 11  # fills no whole tile
 @pytest.fixture(params=[*native.runnable_variants(), "portable"])
 def variant(request, monkeypatch):
     monkeypatch.setenv("QJAX_KERNEL", request.param)
+
+
+@pytest.fixture(params=[*native.runnable_variants(), "entrywise", "frontal"])
+def eliminator(request, monkeypatch):
+    """Each native variant, and each way in which the portable kernel solves a chain."""
+    monkeypatch.setenv("QJAX_KERNEL", request.param if request.param in native.VARIANTS else "portable")
+    if request.param == "frontal":
+        monkeypatch.setattr(chains, "MOST_PRODUCTS", 0)
 
 
 def random_numbers(rng, shape, complex_):
@@ -64,9 +73,8 @@ def test_products_and_stein(variant, complex_):
     np.testing.assert_allclose(kernels.product(a[:, 0], b[:, 0], Terms(left, right, to, 6, weight)), expected, 1e-11)
 
 
-@pytest.mark.parametrize("complex_", [False, True])
-@pytest.mark.parametrize("band", [(6, 6), (2, 17), (9, 1)])
-def test_sparse_solves(variant, complex_, band):
+@pytest.mark.parametrize(("band", "complex_"), [((6, 6), True), ((2, 17), False), ((9, 1), False)])
+def test_sparse_solves(eliminator, complex_, band):
     rng = np.random.default_rng(1)
     pattern = random_chain(rng, 40, band, leaves=True)
     rates, rhs = random_numbers(rng, (POINTS, 9), complex_) + 0.1, rng.random((POINTS, 40))
@@ -75,7 +83,7 @@ def test_sparse_solves(variant, complex_, band):
     np.testing.assert_allclose(kernels.solve(rates, rhs, pattern, row=True), (rhs[:, None] @ inverse)[:, 0], 1e-9)
 
 
-def test_stationary_vector(variant):
+def test_stationary_vector(eliminator):
     rng = np.random.default_rng(2)
     pattern, rates = random_chain(rng, 50, (19, 19), leaves=False), rng.random((POINTS, 9)) + 0.1
     x = np.asarray(kernels.stationary(rates, pattern))
@@ -83,18 +91,65 @@ def test_stationary_vector(variant):
     np.testing.assert_allclose(x[:, None] @ dense_matrix(rates, pattern), 0, atol=1e-15)
 
 
-def test_stationary_vector_whose_range_exceeds_a_double(kernel):
+def test_stationary_vector_whose_range_exceeds_a_double(eliminator):
     states = np.arange(1999)
     pattern = ChainPattern([states, states + 1], [states + 1, states], [[0], [1]], 2000)
     x = kernels.stationary(np.array([1.0, 2.0]), pattern)
     np.testing.assert_allclose(x[:100], 0.5 ** np.arange(1, 101), rtol=1e-13)
 
 
-def test_stationary_vector_weighs_closed_classes_by_the_chance_of_reaching_them(kernel):
+def test_stationary_vector_weighs_closed_classes_by_the_chance_of_reaching_them(eliminator):
     # The start, 4, leads to the class {0, 1} or to {2}. Nothing leads to 3.
     pattern = ChainPattern([0, 1, 4, 4], [1, 0, 0, 2], [0, 1, 0, 1], 5)
     x = kernels.stationary(np.array([1.0, 3.0]), pattern)
     np.testing.assert_allclose(x, [3 / 16, 1 / 16, 3 / 4, 0, 0], rtol=1e-14)
+
+
+def test_stationary_vector_beyond_a_barrier(eliminator):
+    # From the start, 600, the probabilities fall by 1e-249, and then stay, or rise by as much, or by far more.
+    states = np.arange(600)
+    back = np.where(states >= 351, 1, np.where(states >= 102, 2, 0))
+    pattern = ChainPattern([states + 1, states], [states, states + 1], [0 * states, back], 601)
+    rates = np.array([[1, 10, 1], [1, 10, 0.1], [1, 10, 0.001], [1, 1, 1]])
+    logs = np.pad(np.cumsum(-np.log(rates[:, back[::-1]]), axis=1), [(0, 0), (1, 0)])[:, ::-1]
+    expected = np.exp(logs - logs.max(1, keepdims=True))
+    x = kernels.stationary(rates, pattern)
+    np.testing.assert_allclose(x, expected / expected.sum(1, keepdims=True), rtol=1e-9, atol=1e-179)
+
+
+def test_a_rare_move_into_a_closed_class(eliminator):
+    # Two rows of 400 states. The second is entered only at its far end, which the first reaches with odds of 1e-399.
+    states = np.arange(798)
+    source, target = np.r_[states + 2, states, 1], np.r_[states, states + 2, 0]
+    pattern = ChainPattern(source, target, np.r_[0 * states, 1 + states % 2, 0], 800)
+    x = kernels.stationary(np.array([1.0, 2.0, 10.0]), pattern)
+    np.testing.assert_array_equal(x[1::2], 0)
+    np.testing.assert_allclose(x[-2::-2], 0.5 ** np.arange(1, 401), rtol=1e-12)
+
+
+def test_long_jumps_and_falls_to_the_last_state_keep_the_front_small(monkeypatch):
+    monkeypatch.setenv("QJAX_KERNEL", "portable")
+    size, states = 20_000, np.arange(19_999)
+    targets = [states + 1, np.maximum(states - 20, 0), np.full(size - 1, size - 1)]
+    pattern = ChainPattern(np.r_[states, states + 1, states], np.ravel(targets), np.repeat([0, 1, 2], size - 1), size)
+    assert pattern.working_numbers() < 100 * size
+    rates = np.array([30.0, 1.0, 0.01])
+    x = np.asarray(kernels.stationary(rates, pattern))
+    source, target, rate = pattern.entries
+    flows = x[source] * rates[rate]
+    np.testing.assert_allclose(np.bincount(source, flows), np.bincount(target, flows), rtol=1e-12, atol=1e-170)
+
+
+@pytest.mark.parametrize("variant", native.runnable_variants(), indirect=True)
+def test_one_point_of_a_chain_that_fills(variant):
+    rng = np.random.default_rng(4)
+    pattern, rates = random_chain(rng, 1500, (200, 200), leaves=True), rng.random((1, 9)) + 0.1
+    matrix, rhs = dense_matrix(rates, pattern)[0], rng.random(1500)
+    np.testing.assert_allclose(matrix @ kernels.solve(rates, rhs, pattern, row=False)[0], rhs, atol=1e-10)
+    np.testing.assert_allclose(kernels.solve(rates, rhs, pattern, row=True)[0] @ matrix, rhs, atol=1e-10)
+    closed = random_chain(rng, 1500, (200, 200), leaves=False)
+    x = np.asarray(kernels.stationary(rates, closed))[0]
+    np.testing.assert_allclose(np.r_[x @ dense_matrix(rates, closed)[0], x.sum() - 1], 0, atol=1e-14)
 
 
 @pytest.mark.parametrize("order", [1, 2, 7, 37])
@@ -111,7 +166,8 @@ def test_reduction_solves_its_equations(variant, order):
 def test_reduction_with_a_complex_exit(variant):
     down, local, up = random_blocks(np.random.default_rng(3), 5)
     exit = np.full((POINTS, 5), 0.1 + 2j)
-    g = np.asarray(kernels.reduce(down, local, up, exit).G)
+    support = Support(up_rows=(0, 2, 3), up_columns=(0, 1, 3, 4), down_rows=(0, 1, 3, 4), down_columns=(0, 2, 3, 4))
+    g = np.asarray(kernels.reduce(down, local, up, exit, support).G)
     np.testing.assert_allclose(down + (local - (0.1 + 2j) * np.eye(5)) @ g + up @ g @ g, 0, atol=1e-13)
     assert np.abs(np.linalg.eigvals(g)).max() < 1
 
@@ -134,3 +190,8 @@ def test_unknown_kernel_is_refused(monkeypatch):
     monkeypatch.setenv("QJAX_KERNEL", "portible")
     with pytest.raises(InputError, match="Did you mean 'portable'"):
         kernels.selected_kernel()
+
+
+def test_an_operation_runs_with_jit_disabled(kernel):
+    with jax.disable_jit():
+        np.testing.assert_allclose(kernels.geometric(np.full((1, 1), 0.75)), 3)

@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
 from qjax.analysis.batching import map_points
 from qjax.analysis.problem import Problem
@@ -17,33 +19,40 @@ from qjax.analysis.steady.solving import Names, requests_for, solve_problem
 from qjax.analysis.system import Arrays, System
 from qjax.arrays import as_array, common_batch, is_traced, namespace, off_diagonal
 from qjax.errors import InputError
-from qjax.kernels import jit_by_kernel, reduce, runs_natively
+from qjax.kernels import jit_by_kernel, reduce, rows_balance, runs_natively
 from qjax.language import Formula, Occupancy
 from qjax.language.measure_names import offers_of
 from qjax.language.measures import LEVEL_MEASURES
-from qjax.limits import MAX_BLOCK_ORDER, MAX_STATES
+from qjax.limits import MAX_BLOCK_ORDER, MAX_STATES, PRINT_ROUNDING
 from qjax.qbd.chain import Chain, gather_sums
 from qjax.status import Status
 
-# The share of a row's rates by which its sum may miss zero. The kernels use the same.
-ROW_TOLERANCE = 1e-5
 STEPS = {"down": -1, "local": 0, "up": 1}
+Matrix = Float[Array | np.ndarray, "*batch rows columns"]
 
 
 class FundamentalMatrices(NamedTuple):
-    G: Array
-    R: Array
+    """G and R, with the batch axes in front. They are NaN at a point whose `status` is not ok."""
+
+    G: Float[Array, "*batch phases phases"]
+    R: Float[Array, "*batch phases phases"]
     status: Status
 
     @property
-    def ok(self) -> Any:
+    def ok(self) -> Bool[Array, "*batch"]:
         return self.status.ok
 
 
-def fundamental_matrices(*, down: Any, local: Any, up: Any) -> FundamentalMatrices:
+def fundamental_matrices(*, down: ArrayLike, local: ArrayLike, up: ArrayLike) -> FundamentalMatrices:
     """The least solutions of `down + local G + up G^2 = 0` and `up + R local + R^2 down = 0`.
 
     The blocks are those of a generator, with any leading batch axes. A point whose level can drift away is unstable.
+    `G[i, j]` is the probability that the level below is first reached in phase j, from phase i. In the steady state,
+    the probabilities of one level times R are those of the next.
+
+    >>> found = qjax.fundamental_matrices(down=[[2.0]], local=[[-3.0]], up=[[1.0]])
+    >>> print(found.status, found.G.round(6), found.R.round(6))
+    ok [[1.]] [[0.5]]
     """
     blocks = {name: _matrix(block, name) for name, block in (("down", down), ("local", local), ("up", up))}
     order = blocks["local"].shape[-1]
@@ -55,26 +64,32 @@ def fundamental_matrices(*, down: Any, local: Any, up: Any) -> FundamentalMatric
     batch = common_batch("down, local and up", *(block.shape[:-2] for block in blocks.values()))
     if not batch and not is_traced(*blocks.values()):
         _refuse_invalid(blocks, "")
+    # JAX may go on reading a NumPy array after a call has returned. Waiting costs less than a copy.
+    if is_traced(*blocks.values()):
+        blocks = {name: as_array(block, name) for name, block in blocks.items()}
     code, g, r = _fundamental_matrices(None, *blocks.values())
+    if any(isinstance(block, np.ndarray) for block in blocks.values()):
+        jax.block_until_ready(code)
     return FundamentalMatrices(g, r, Status(code))
 
 
 @jit_by_kernel
-def _fundamental_matrices(_: None, down: Array, local: Array, up: Array) -> Any:
+def _fundamental_matrices(_: None, down: Array, local: Array, up: Array) -> Sequence[Array]:
     if runs_natively():
         return reduce(down, local, up, None)
     blocks, order = (down, local, up), local.shape[-1]
     flat = {name: block.reshape(*block.shape[:-2], order**2) for name, block in zip(STEPS, blocks, strict=True)}
 
-    def chunk(flat: Arrays, points: int) -> Any:
+    def chunk(flat: Arrays, points: int) -> Sequence[Array]:
         down, local, up = (flat[name].reshape(-1, order, order) for name in STEPS)
         return reduce(down, local, up, None)
 
     return map_points(chunk, flat, 64 * order**2, ())
 
 
-def _matrix(block: Any, name: str) -> Any:
-    is_ready = isinstance(block, jax.Array | np.ndarray) and block.dtype == np.float64 and block.ndim >= 2
+def _matrix(block: Any, name: str) -> Matrix:
+    is_array = isinstance(block, jax.Array) or type(block) is np.ndarray
+    is_ready = is_array and block.dtype == np.float64 and block.ndim >= 2
     block = block if is_ready else as_array(block, name)
     block = block.reshape(1, 1) if block.ndim == 0 else block
     if block.ndim < 2 or 0 in block.shape[-2:]:
@@ -84,7 +99,7 @@ def _matrix(block: Any, name: str) -> Any:
     return block
 
 
-def _refuse_invalid(blocks: dict[str, Any], place: str) -> None:
+def _refuse_invalid(blocks: dict[str, Matrix], place: str) -> None:
     blocks = {name: np.asarray(block) for name, block in blocks.items()}
     diagonal = np.diag(blocks["local"])
     rates = blocks | {"local": off_diagonal(blocks["local"])}
@@ -94,7 +109,12 @@ def _refuse_invalid(blocks: dict[str, Any], place: str) -> None:
                 f"{place}row {row + 1} of {name} has the rate {block[row, column]:g}; it must be zero or more."
             )
     outflow = np.sum([block.sum(-1) for block in rates.values()], axis=0)
-    for row in np.flatnonzero(~(np.abs(outflow + diagonal) <= ROW_TOLERANCE * outflow)):
+    if (diagonal >= 0).all() and (np.abs(outflow + diagonal - 1) <= PRINT_ROUNDING).all():
+        raise InputError(
+            f"{place}the rows of the blocks sum to 1, as those of a stochastic matrix P do. Pass P - I, which is a "
+            "generator with the same stationary distribution, G and R: subtract the identity from each `local`."
+        )
+    for row in np.flatnonzero(~rows_balance(outflow, diagonal)):
         raise InputError(
             f"{place}row {row + 1} of the blocks sums to {outflow[row] + diagonal[row]:g}, and a generator's rows sum "
             "to 0. Is a block transposed, or in another's place?"
@@ -104,17 +124,31 @@ def _refuse_invalid(blocks: dict[str, Any], place: str) -> None:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class Level:
-    """The generator's blocks for the moves out of one level. Level 0 has no `down`."""
+    """The generator's blocks for the moves out of one level, for `solve_qbd`. Level 0 has no `down`.
 
-    local: Any
-    down: Any = None
-    up: Any = None
+    Each has a row for each phase of this level and a column for each of the level that it leads to, with any batch
+    axes in front. The diagonal of `local` makes each row of the three sum to 0.
+
+    >>> busy = qjax.Level(down=[[2.0]], local=[[-3.0]], up=[[1.0]])
+    >>> busy.up
+    [[1.0]]
+    """
+
+    local: ArrayLike
+    down: ArrayLike | None = None
+    up: ArrayLike | None = None
 
 
 def solve_qbd(levels: Sequence[Level], measures: Names = None) -> Solution:
     """The steady state of a QBD given level by level. The last level repeats for ever, unless it has no `up`.
 
-    If there are several closed classes, the chain starts in the first state of level 0.
+    If there are several closed classes, the chain starts in the first state of level 0. The measures are those
+    of the level, such as `mean_level` and `level_quantile(0.99)`. For M/M/1 at load 0.5:
+
+    >>> empty = qjax.Level(local=[[-1.0]], up=[[1.0]])
+    >>> busy = qjax.Level(down=[[2.0]], local=[[-3.0]], up=[[1.0]])
+    >>> print(qjax.solve_qbd([empty, busy]).level_probabilities(2).round(6))
+    [0.5   0.25  0.125]
     """
     requests = requests_for(_OFFERS, measures, "a QBD given by its blocks")
     if not isinstance(levels, Sequence) or not levels or not all(isinstance(level, Level) for level in levels):
@@ -135,11 +169,13 @@ def solve_qbd(levels: Sequence[Level], measures: Names = None) -> Solution:
         for index, level in enumerate(blocks):
             _refuse_invalid(level, f"In level {index}, ")
     xp = namespace(*every)
+    if is_traced(*every):  # JAX may go on reading a NumPy array after the call has returned
+        every = [as_array(block, "a block") for block in every]
     flat = [xp.broadcast_to(x, batch + x.shape[-2:]).reshape(*batch, x.shape[-2] * x.shape[-1]) for x in every]
     return solve_problem(Problem((_block_system(sizes, repeats),), ({"blocks": xp.concatenate(flat, -1)},)), requests)
 
 
-def _check_shapes(blocks: list[dict[str, Any]], sizes: tuple[int, ...]) -> None:
+def _check_shapes(blocks: list[dict[str, Matrix]], sizes: tuple[int, ...]) -> None:
     last = len(blocks) - 1
     if sum(sizes) > MAX_STATES:
         raise InputError(f"The levels have {sum(sizes):,} states; the limit is {MAX_STATES:,}.")
@@ -171,7 +207,8 @@ class _BlockSystem(System):
     name, offers = "a QBD given by its blocks", _OFFERS
 
     def __init__(self, sizes: tuple[int, ...], repeats: bool) -> None:
-        self.sizes, self.repeats = sizes, repeats
+        self.sizes = sizes
+        self.repeats = repeats
         last, first = len(sizes) - 1, np.r_[0, np.cumsum(sizes)]
         entries = []
         for level, size in enumerate(sizes):
@@ -180,7 +217,9 @@ class _BlockSystem(System):
                     row, column = np.indices((size, sizes[min(level + step, last)])).reshape(2, -1)
                     entries.append([first[level] + row, first[level + step] + column, np.full_like(row, step)])
         source, target, step = np.concatenate(entries, axis=1)
-        self.row, self.is_diagonal, self.table_size = source, source == target, len(source)
+        self.row = source
+        self.is_diagonal = source == target
+        self.table_size = len(source)
         moves = np.stack([source, target, step, np.arange(len(source))])[:, ~self.is_diagonal]
         order = sizes[last] * repeats
         tail = moves[:, (moves[0] >= first[last]) & repeats]
@@ -195,7 +234,7 @@ class _BlockSystem(System):
         to = self.row + states * self.is_diagonal
         sums = gather_sums(jax.lax.stop_gradient(entries), np.arange(self.table_size), to, 2 * states)
         outflow, diagonal = sums[:, :states], sums[:, states:]
-        valid = ((jnp.abs(outflow + diagonal) <= ROW_TOLERANCE * outflow) & (outflow < jnp.inf)).all(-1)
+        valid = rows_balance(outflow, diagonal).all(-1)
         valid &= ((entries >= 0) | self.is_diagonal).all(-1)
         return arrays, jnp.where(valid[:, None], entries, 1.0), valid
 

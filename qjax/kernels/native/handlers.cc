@@ -20,6 +20,7 @@ struct Array {
       : data(buffer.untyped_data()), points(buffer.dimensions()[0]), last_axis(buffer.dimensions().back()) {
     for (size_t axis = 1; axis < buffer.dimensions().size(); ++axis) width *= buffer.dimensions()[axis];
   }
+  double* row(int64_t point) const { return static_cast<double*>(data) + point * width; }
   const int32_t* indices(int row) const { return static_cast<const int32_t*>(data) + row * width; }
 };
 
@@ -97,13 +98,14 @@ bool geometric(const Array& in, const Array& out) {
   });
 }
 
-// In: down, local, up and, unless standalone, exit. Out: status, G, R and, unless standalone, N.
+// In: down, local, up, and exit or, if standalone, the rows' tolerance. Out: status, G, R and, unless standalone, N.
 template <class T>
 bool reduce(const Arrays& in, const Arrays& out) {
   const int n = side(in[0]);
-  const bool standalone = in.size() == 3;
+  const bool standalone = out.size() == 3;
+  const double row_tolerance = standalone ? *static_cast<const double*>(in[3].data) : 0;
   return for_each_tile(out[0].points, 30 * int64_t{n + 2} * n * n, [&] {
-    return [&, blocks = Reduction<T>(n, standalone)](Tile tile) mutable {
+    return [&, blocks = Reduction<T>(n, standalone, row_tolerance)](Tile tile) mutable {
       tile.load(in[0].data, n * n, blocks.down.get());
       tile.load(in[1].data, n * n, blocks.local.get());
       tile.load(in[2].data, n * n, blocks.up.get());
@@ -119,6 +121,25 @@ bool reduce(const Arrays& in, const Arrays& out) {
   });
 }
 
+// One point at a time, where a tile would be mostly padding and far larger than the cache.
+// Returns false if some point needs wide numbers.
+bool chain_by_points(std::string_view operation, const Arrays& in, const Array& out, Chain<double> chain) {
+  for (int64_t point = 0; point < out.points; ++point) {
+    const double* rates = in[0].row(point);
+    double* x = out.row(point);
+    chain.factor(rates);
+    if (operation == "stationary") {
+      chain.time_shares(x);
+      if (chain.is_doubtful(rates, x)) return false;
+      std::replace_if(x, x + out.width, [](double share) { return share < kUnreached; }, 0.0);
+    } else {
+      std::copy_n(in[1].row(point), out.width, x);
+      operation == "solve_row" ? chain.solve_row(x) : chain.solve_column(x);
+    }
+  }
+  return true;
+}
+
 // In: rates, a right-hand side unless the stationary vector is wanted, and the pattern.
 template <class T>
 bool chain(std::string_view operation, const Arrays& in, const Array& out) {
@@ -127,16 +148,18 @@ bool chain(std::string_view operation, const Arrays& in, const Array& out) {
   const Fill fill(pattern);
   const auto in_rates = runs_holding<T>(pattern.rate, pattern.count, in[0].width);
   const int64_t filled = fill.lower.size() + fill.upper.size();
+  const bool few_and_large = std::is_same_v<T, Real> && 2 * out.points <= kLanes && filled > 1 << 18;
+  if (few_and_large && chain_by_points(operation, in, out, Chain<double>(pattern, fill))) return true;
   return for_each_tile(out.points, 8 * filled + 4 * in[0].width + 30 * out.width, [&] {
     return [&, rates = scratch<T>(in[0].width), x = scratch<T>(out.width),
-            chain = Chain<T>(pattern, fill)](Tile tile) mutable {
+            chain = Chain<T>(pattern, fill), stationary = Stationary(pattern, fill)](Tile tile) mutable {
       tile.load(in[0].data, in[0].width, rates.get(), in_rates.data());
       chain.factor(rates.get());
       if (operation != "stationary") {
         tile.load(in[1].data, out.width, x.get());
         operation == "solve_row" ? chain.solve_row(x.get()) : chain.solve_column(x.get());
       } else if constexpr (std::is_same_v<T, Real>) {
-        chain.stationary(x.get());
+        stationary.solve(chain, rates.get(), x.get());
       }
       tile.store(x.get(), out.width, out.data);
     };
@@ -173,14 +196,8 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(
     qjax_kernel, qjax::dispatch,
     xla::ffi::Ffi::Bind().RemainingArgs().RemainingRets().Attr<std::string_view>("operation"));
 
-// The widest variant that this CPU runs, in lanes. Ask only the baseline library, which runs anywhere.
-extern "C" int qjax_widest_lanes() {
-#ifdef __x86_64__
-  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) return 8;
-  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return 4;
-#endif
-  return 2;
-}
+// The hash of the sources, which build.py defines.
+extern "C" const char* qjax_sources() { return QJAX_SOURCES; }
 
 extern "C" int qjax_threads() { return qjax::usable_cores(); }
 

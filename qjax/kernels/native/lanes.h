@@ -32,6 +32,7 @@ inline Real real_part(Real a) { return a; }
 inline Real real_part(Complex a) { return a.re; }
 inline Real magnitude(Real a) { return larger(a, -a); }
 inline Real magnitude(Complex a) { return magnitude(a.re) + magnitude(a.im); }
+inline double reciprocal(double a) { return 1.0 / a; }
 inline Real reciprocal(Real a) { return 1.0 / a; }
 inline Complex reciprocal(Complex a) {
   const Real scale = 1.0 / magnitude(a), re = a.re * scale, im = a.im * scale;
@@ -41,6 +42,7 @@ inline Complex reciprocal(Complex a) {
 inline Real select(Mask where, Real a, Real b) { return where ? a : b; }
 inline Complex select(Mask where, Complex a, Complex b) { return {where ? a.re : b.re, where ? a.im : b.im}; }
 
+inline bool any(bool one_point) { return one_point; }
 inline bool any(Mask mask) {
   int64_t bits = 0;
   for (int lane = 0; lane < kLanes; ++lane) bits |= mask[lane];
@@ -52,6 +54,11 @@ T constant(double value) {
   T result{};
   *reinterpret_cast<Real*>(&result) += value;
   return result;
+}
+
+template <>
+inline double constant<double>(double value) {
+  return value;
 }
 
 // Uninitialised, aligned working memory.

@@ -43,10 +43,12 @@ template <class T>
 class Reduction {
  public:
   // The caller fills down, local, up and exit. run() leaves G in down, R in up and N in local.
-  Reduction(int order, bool standalone)
+  // Standalone blocks are a user's own, whose rows may miss a sum of zero by the share `row_tolerance`.
+  Reduction(int order, bool standalone, double row_tolerance)
       : n(order), down(scratch<T>(n * n)), local(scratch<T>(n * n)), up(scratch<T>(n * n)), exit(scratch<T>(n)),
-        status(scratch<Real>(n)), standalone_(standalone), up_(n), down_(n), work_(scratch<T>(n * (3 * n + 4))),
-        product_(scratch<T>(n * (2 * n + 1))), first_(scratch<T>(n * n)), first_exit_(scratch<T>(n)) {}
+        status(scratch<Real>(n)), standalone_(standalone), row_tolerance_(row_tolerance), up_(n), down_(n),
+        work_(scratch<T>(n * (3 * n + 4))), product_(scratch<T>(n * (2 * n + 1))),
+        first_(scratch<T>(n * n)), first_exit_(scratch<T>(n)) {}
 
   void run() {
     std::fill_n(status.get(), n, Real{});
@@ -83,7 +85,8 @@ class Reduction {
         valid &= (down[j] >= 0) & (local[j] >= 0) & (up[j] >= 0);
         sum += down[j] + local[j] + up[j];
       }
-      valid &= (magnitude(sum + diagonal) <= 1e-5 * sum) & (sum < std::numeric_limits<double>::infinity());
+      valid &= magnitude(sum + diagonal) <= row_tolerance_ * larger(sum, -diagonal);
+      valid &= (sum - diagonal) < std::numeric_limits<double>::infinity();
     }
     if (!any(~valid)) return;
     for (int j = 0; j < n * n; ++j)
@@ -189,6 +192,7 @@ class Reduction {
   }
 
   bool standalone_;
+  double row_tolerance_;
   Packed<T> up_, down_;
   std::unique_ptr<T[]> work_, product_, first_, first_exit_;
 };

@@ -1,14 +1,16 @@
 // Subtraction-free elimination of a chain whose rates lie in a fixed sparse pattern, on a tile.
-// portable/chains.py is the definition; it works on dense blocks, and this on the entries that fill.
+// portable/chains.py has the equations.
 #pragma once
 
+#include <cstring>
 #include <vector>
 
 #include "dense.h"
+#include "wide.h"
 
 namespace qjax {
 
-constexpr double kLeak = 1e-220, kUnreached = 1e-180;  // see portable/dense.py
+constexpr double kLeak = 1e-220, kUnreached = 1e-180, kRare = 1e-100, kTrapped = 1e-16;  // see portable/leak.py
 
 // out[to] = the sum of weight a[left] b[right], with the terms sorted by `to`.
 template <class T>
@@ -56,6 +58,31 @@ struct Fill {
   }
 };
 
+// row[columns[q]] += rate * values[q], for rising columns.
+template <class T>
+inline void add_multiple(T* __restrict row, const int* columns, const T* values, int64_t count, T rate) {
+  int64_t q = 0;
+  if constexpr (std::is_same_v<T, double>) {
+    // With one point, the lanes take neighbouring columns.
+    const bool unbroken = count && columns[count - 1] - columns[0] == count - 1;
+    while (q + kLanes <= count) {
+      const int column = unbroken ? columns[0] + q : columns[q];
+      if (!unbroken && columns[q + kLanes - 1] != column + kLanes - 1) {
+        row[column] += rate * values[q++];
+        continue;
+      }
+      Real sum, more;
+      std::memcpy(&sum, row + column, sizeof sum);
+      std::memcpy(&more, values + q, sizeof more);
+      sum += rate * more;
+      std::memcpy(row + column, &sum, sizeof sum);
+      q += kLanes;
+    }
+  }
+  for (; q < count; ++q) row[columns[q]] += rate * values[q];
+}
+
+// T is a number for each lane, or a double for one point.
 template <class T>
 class Chain {
  public:
@@ -65,21 +92,23 @@ class Chain {
     std::fill_n(row_.get(), n_ + 1, T{});
   }
 
-  void factor(const T* rates) {
+  template <class Rate>
+  void factor(const Rate* rates) {
     T* __restrict row = row_.get();
     const int* columns = fill_.upper.data();
     int64_t entry = 0;
     for (int i = 0; i < n_; ++i) {
       for (; entry < pattern_.count && pattern_.source[entry] == i; ++entry)
-        row[pattern_.target[entry]] += rates[pattern_.rate[entry]];
-      T out = row[n_] + constant<T>(kLeak);
+        row[pattern_.target[entry]] += T(rates[pattern_.rate[entry]]);
+      T out = row[n_] + T(constant<Rate>(kLeak));
+      if constexpr (std::is_same_v<T, Wide>) out.exponent -= kLeakSlowing;
       for (int64_t p = fill_.lower_start[i]; p < fill_.lower_start[i + 1]; ++p) {
         const int k = fill_.lower[p];
         const T rate = lower_[p] = row[k];
         row[k] = T{};
         out += rate * leave_[k];
-        for (int64_t q = fill_.upper_start[k], end = fill_.upper_start[k + 1]; q < end; ++q)
-          row[columns[q]] += rate * upper_[q];
+        const int64_t first = fill_.upper_start[k];
+        add_multiple(row, columns + first, &upper_[first], fill_.upper_start[k + 1] - first, rate);
       }
       const int64_t begin = fill_.upper_start[i], end = fill_.upper_start[i + 1];
       T pivot = out;
@@ -114,12 +143,25 @@ class Chain {
     substitute_back(x);
   }
 
-  void stationary(T* x) const {
+  // The share of its time that the chain spends in each state, from the last state until it leaks away.
+  void time_shares(T* x) const {
     std::fill_n(x, n_ - 1, T{});
     x[n_ - 1] = constant<T>(1);
     substitute_back(x);
-    const T scale = 1 / total(x, n_);
-    for (int i = 0; i < n_; ++i) x[i] = x[i] * scale < kUnreached ? T{} : x[i] * scale;
+    const T scale = reciprocal(total(x, n_));
+    for (int i = 0; i < n_; ++i) x[i] = x[i] * scale;
+  }
+
+  // Whether the leak may have ended the chain before it crossed a barrier.
+  auto is_doubtful(const T* rates, const T* shares) const {
+    decltype(T{} < T{}) rare{}, trapped{};
+    for (int i = 0; i < n_; ++i) rare |= (shares[i] > 0) & (shares[i] < kRare);
+    if (!any(rare)) return rare;
+    for (int64_t entry = 0; entry < pattern_.count; ++entry) {
+      const int target = pattern_.target[entry];
+      if (target < n_ - 1) trapped |= (rates[pattern_.rate[entry]] > 0) & (leave_[target] > kTrapped);
+    }
+    return rare &= trapped;
   }
 
  private:
@@ -134,6 +176,30 @@ class Chain {
   const Fill& fill_;
   int n_;
   std::unique_ptr<T[]> lower_, upper_, stay_, leave_, row_;
+};
+
+// The stationary vector of a tile: in doubles, and again in wide numbers for the points that need them.
+class Stationary {
+ public:
+  Stationary(const ChainPattern& pattern, const Fill& fill) : pattern_(pattern), fill_(fill) {}
+
+  void solve(Chain<Real>& chain, const Real* rates, Real* x) {
+    const int n = pattern_.size;
+    chain.time_shares(x);
+    if (const Mask doubtful = chain.is_doubtful(rates, x); any(doubtful)) {
+      if (!wide_) wide_ = std::make_unique<Chain<Wide>>(pattern_, fill_), shares_ = scratch<Wide>(n);
+      wide_->factor(rates);
+      wide_->time_shares(shares_.get());
+      for (int i = 0; i < n; ++i) x[i] = doubtful ? narrowed(shares_[i]) : x[i];
+    }
+    for (int i = 0; i < n; ++i) x[i] = x[i] < kUnreached ? Real{} : x[i];
+  }
+
+ private:
+  const ChainPattern& pattern_;
+  const Fill& fill_;
+  std::unique_ptr<Chain<Wide>> wide_;
+  std::unique_ptr<Wide[]> shares_;
 };
 
 }  // namespace qjax

@@ -38,7 +38,11 @@ class Pool {
     std::unique_lock<std::mutex> turn(turn_, std::try_to_lock);
     if (!turn) return job();
     std::unique_lock<std::mutex> lock(mutex_);
-    for (; started_ < helpers; ++started_) std::thread([this] { serve(); }).detach();
+    try {
+      for (; started_ < helpers; ++started_) std::thread([this] { serve(); }).detach();
+    } catch (const std::exception&) {
+      // The system has no thread to give. Those that there are do the work, and the next call tries again.
+    }
     job_ = &job, wanted_ = helpers;
     lock.unlock();
     posted_.notify_all();

@@ -95,9 +95,41 @@ def test_derivatives_of_r_and_g(kernel):
     assert_allclose(jax.jit(jax.jacrev(matrices))(x), expected, rtol=1e-6, atol=1e-10)
 
 
+def test_the_callers_arrays_may_be_refilled_at_once():
+    rng = np.random.default_rng(0)
+    down, local, up = rng.random((3, 4000, 10, 10))
+    blocks = with_diagonal(down=down, local=local * (1 - np.eye(10)), up=0.5 * up)
+    expected = np.array(qjax.fundamental_matrices(**blocks).R)
+    # JAX uses an array without a copy only if it is aligned.
+    memory = np.empty(3 * down.size + 8)
+    aligned = memory[-memory.ctypes.data % 64 // 8 :][: 3 * down.size].reshape(3, *down.shape)
+    for _ in range(5):
+        aligned[:] = list(blocks.values())
+        found = qjax.fundamental_matrices(**dict(zip(blocks, aligned, strict=True)))
+        aligned[:, ::-1] = 0
+        np.testing.assert_array_equal(found.R, expected)
+
+
+def test_a_masked_entry_makes_its_point_invalid():
+    up = np.ma.array([0.5, 0.5], mask=[False, True])[:, None, None]
+    assert qjax.fundamental_matrices(down=1.0, local=-1.5, up=up).status.name.tolist() == ["ok", "invalid"]
+
+
+def test_the_blocks_of_a_rounded_map_pass(kernel):
+    d0, d1 = np.array([[-1.002, 1.002], [0.0, -225.8]]), np.array([[0.0, 0.0], [223.5, 2.258]])
+    qjax.MAP(d0, d1)
+    service = 2 * np.eye(2)
+    levels = [qjax.Level(local=d0, up=d1), qjax.Level(down=service, local=d0 - service, up=d1)]
+    rate = float(qjax.MAP(d0, d1).rate)
+    assert_allclose(qjax.solve_qbd(levels, "p_empty").measures["p_empty"], 1 - rate / 2, rtol=1e-12)
+    assert qjax.fundamental_matrices(down=service, local=d0 - service, up=d1).ok
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
+        (lambda: qjax.solve_qbd([qjax.Level(local=0.7, up=0.3), qjax.Level(down=0.5, local=0.2, up=0.3)]), "P - I"),
+        (lambda: qjax.fundamental_matrices(down=0.5, local=0.2, up=0.3), "Pass P - I"),
         (lambda: qjax.fundamental_matrices(down=np.eye(2), local=-np.eye(3), up=np.eye(2)), "down has the shape"),
         (lambda: qjax.fundamental_matrices(down=2, local=-2, up=1), "row 1 of the blocks sums to 1"),
         (lambda: qjax.fundamental_matrices(down=2, local=-1, up=-1), "row 1 of up has the rate -1"),
