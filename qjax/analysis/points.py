@@ -3,7 +3,7 @@
 import functools
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -32,6 +32,9 @@ class Glossary:
         name, _, argument = column.removesuffix(")").partition("(")
         known = dict(self.descriptions)
         return known.get(column, known.get(name, "")).replace(_ARGUMENT, argument)
+
+    def describe_all(self, columns: Iterable[str]) -> dict[str, str]:
+        return {name: text for name in columns if (text := self.describe(name))}
 
 
 @functools.lru_cache(maxsize=128)

@@ -35,7 +35,7 @@ class Columns:
         import pandas
 
         table = pandas.DataFrame({name: np.broadcast_to(x, self.shape).ravel() for name, x in self.all().items()})
-        descriptions = {name: text for name in table if (text := self.glossary.describe(name))}
+        descriptions = self.glossary.describe_all(table.columns)
         table.attrs = {"model": self.glossary.model, "inputs": list(self.inputs), "descriptions": descriptions}
         return table
 
