@@ -49,7 +49,23 @@ def throughputs(model, p, m):
         case "two_server_working_vacation":
             second = p["mu2"] * (p["theta"] * m["p_slow"] + m["p_normal"])
             return p["lam"] + p["mu1"] * m["p_server1_idle"], p["mu1"] + second
-    return p["lam"], m["mean_in_system"] / m["mean_sojourn"]
+        case "replacing_servers":
+            working = qjax.solve(model, [], **p).p_server_works(np.arange(p["mu"].shape[-1]))
+            return p["lam"], (p["mu"] * working).sum(-1)
+        case "standby":
+            at_work = qjax.solve(standby_with_servers_at_work(), **p).measures
+            return p["lam"], p["mu"] * at_work["regular"] + p["nu"] * at_work["stand_by"]
+    raise AssertionError(f"Write the balance of flow of {model}.")
+
+
+def standby_with_servers_at_work():
+    def regular(s, p):
+        return min(s.n, 2 - s.away)
+
+    model = qjax.get_model("standby")
+    measures = {"regular": qjax.Mean(regular), "stand_by": qjax.Mean(lambda s, p: min(s.n, 2) - regular(s, p))}
+    rules = {"parameters": model.parameters, "start": model.start, "transitions": model.transitions}
+    return qjax.Model("standby_at_work", measures=measures, **rules)
 
 
 def solved(model, point):
