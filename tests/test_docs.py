@@ -1,9 +1,14 @@
-"""Every example in the README and the docs runs, and every link between them leads somewhere."""
+"""Every example in the README and the docs runs, and every link between them leads somewhere.
+
+A `text` block that directly follows a `python` or an `sh` block is what that block prints. Its numbers must be right
+to the digits shown, its spacing is free, and `...` stands for anything.
+"""
 
 import re
 import shlex
 import shutil
 import tomllib
+from decimal import Decimal
 from pathlib import Path
 
 import pytest
@@ -17,27 +22,56 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # These need a cluster, a GPU or a file of the reader's own. test_cluster.py and test_cli.py cover their like.
 NEEDS_MORE = ("--scheduler", "--device gpu", "study.toml", "my_model.py")
 
+NUMBER = r"-?\d+(?:\.(?!\.)\d*)?(?:e[+-]?\d+)?"
+
 
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    """Each block, with the output that is shown for it or ""."""
+    pattern = rf"^```{language}\n(.*?)^```(?:\n+```text\n(.*?)^```)?"
+    return re.findall(pattern, page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+def agrees(shown, printed):
+    pieces = re.findall(rf"\.\.\.|{NUMBER}|\S", shown)
+    numbers = [piece for piece in pieces if re.fullmatch(NUMBER, piece)]
+    patterns = [".*?" if it == "..." else f"((?>{NUMBER}))" if it in numbers else re.escape(it) for it in pieces]
+    match = re.fullmatch(r"\s*+".join(["", *patterns, ""]), printed, re.DOTALL)
+
+    def is_close(wanted, found):
+        # A whole number is exact. Any other may have been rounded the other way.
+        last_place = 0 if wanted.lstrip("-").isdigit() else Decimal(10) ** Decimal(wanted).as_tuple().exponent
+        return abs(Decimal(wanted) - Decimal(found)) <= last_place
+
+    return bool(match) and all(map(is_close, numbers, match.groups()))
+
+
+def test_outputs_are_compared_to_the_digits_shown():
+    assert agrees("ok [0.722 1.5e-03]\n2 ... end", "ok [0.72214   0.00151] 2. and so on to the end\n")
+    for wrong in ("ok 0.724 2", "ok -0.722 2", "ok 0.722 2.1", "no 0.722 2", "ok 0.722 2 3", "ok 0.7222", "ok nan 2"):
+        assert not agrees("ok 0.722 2", wrong)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "sweeps", "sweeps")
     million = Path("sweeps/million_points.toml")
     million.write_text(re.sub(r"count = \d+", "count = 2", million.read_text()))
 
     names = {"__name__": "__main__"}
-    for block in blocks(page, "python"):
+    for block, shown in blocks(page, "python"):
         exec(compile(block, str(page), "exec"), names)
-    for block in blocks(page, "sh"):
+        printed = capsys.readouterr().out
+        assert not shown or agrees(shown, printed), f"{block}\nprinted\n\n{printed}"
+    for block, shown in blocks(page, "sh"):
+        printed = ""
         for command in re.findall(r"(?:^|/bin/)qjax (.*)", block, re.MULTILINE):
             if not any(part in command for part in NEEDS_MORE):
                 result = CliRunner().invoke(main, shlex.split(command, comments=True))
                 assert result.exit_code == 0, f"{command}\n{result.output}"
-    for block in blocks(page, "toml"):
+                printed += result.stdout
+        assert not shown or agrees(shown, printed), f"{block}\nprinted\n\n{printed}"
+    for block, _ in blocks(page, "toml"):
         if "model" in (study := tomllib.loads(block)):
             assert read_study(study).design.size > 0
 
