@@ -2,9 +2,8 @@
 
 import contextlib
 import graphlib
-import os
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,21 +12,21 @@ import numpy as np
 
 from qjax.errors import InputError
 from qjax.language import Array
-from qjax.limits import MAX_POINTS_FILE_BYTES, MAX_SWEEP_POINTS
+from qjax.limits import MAX_SWEEP_POINTS
 from qjax.studies.design.factors import Design, Factor, ListedFactor
 from qjax.studies.design.grid import read_number_axis, read_options
-from qjax.studies.design.points_file import PointsFile
+from qjax.studies.design.point_list import PointList
 from qjax.studies.design.samples import read_sample
 from qjax.studies.fingerprint import as_json, digest
-from qjax.studies.model_file import beside
-from qjax.studies.scope import HEADER, LABEL, Scope
+from qjax.studies.scope import Scope
 from qjax.studies.values import Option, checked_number
 from qjax.syntax.expressions import Expression
 from qjax.syntax.names import as_table, find_name, resolve_keys
-from qjax.syntax.recipes import Recipe
-from qjax.syntax.text import as_finite, as_number, is_list, located, read_text
+from qjax.syntax.recipes import Recipe, single_process
+from qjax.syntax.text import as_finite, as_number, is_list, located
 
 SECTIONS = ("constants", "params", "points", "sample", "sweep", "derived")
+_ABOUT_POINTS = ("read", "rename")
 
 
 @dataclass(frozen=True)
@@ -55,7 +54,8 @@ class InputReader:
         self.factors: list[Factor] = []
         self.options: dict[str, tuple[Option, ...]] = {}
         self.document: dict[str, Any] = {}
-        self.words = set(_words_in([table for table in tables.values() if isinstance(table, Mapping)]))
+        texts = [table for key, table in tables.items() if isinstance(table, Mapping) and key not in _ABOUT_POINTS]
+        self.words = set(_words_in(texts))
 
         with located("[constants]"):
             constants = as_table(tables.get("constants", {}))
@@ -63,47 +63,37 @@ class InputReader:
         for section in ("params", "sweep", "derived"):
             self.given[section] = self._declare(tables.get(section, {}), f"[{section}]")
         self.sample: dict[str, Any] | None = None
-        self.points: PointsFile | None = None
+        self.points: PointList | None = None
         if "sample" in tables:
             with located("[sample]"):
                 self.sample = resolve_keys(tables["sample"], ["method", "count", "seed", "over"])
             self.given["sample"] = self._declare(self.sample.get("over", {}), "[sample] over")
         if "points" in tables:
-            self._open_points(tables, folder)
+            self.points = PointList(tables, scope, folder, self.words)
+        elif unused := sorted(tables.keys() & _ABOUT_POINTS):
+            raise InputError(f'[{unused[0]}] is about a list of points, but there is no line points = "FILE".')
 
     def _declare(self, table: Any, place: str) -> dict[str, Any]:
         with located(place):
             return {self.scope.declare(key, place): value for key, value in as_table(table).items()}
 
-    def _open_points(self, tables: Mapping[str, Any], folder: Path) -> None:
-        if not isinstance(tables["points"], str | os.PathLike):
-            raise InputError(f"points must be the name of a CSV file, in quotes; got {tables['points']!r:.60}.")
-        self.points_path = beside(folder, str(tables["points"]))
-        with located(str(self.points_path)):
-            likely = {*self.scope.parameters, *self.scope.places, LABEL, *self.words}
-            self.points = PointsFile(read_text(self.points_path, MAX_POINTS_FILE_BYTES), likely)
-            place = f"{HEADER} {self.points_path.name}"
-            with located(f"line {self.points.header_line}"):
-                self.header = [cell and self.scope.declare(_column_key(cell), place) for cell in self.points.header]
-        if LABEL in self.header:
-            del self.scope.places[LABEL]
-
-    def parse(self) -> None:
+    def parse(self, result_names: Collection[str]) -> None:
+        """`result_names` are the columns that the study's other tables add to the results."""
         self._each("constants", self._read_constant)
         self._each("params", self._read_fixed)
         self._each("derived", self._read_derived)
-        if self.points is not None:
-            with located(str(self.points_path)), self._blaming_unknown(*filter(None, self.header)):
-                table, options = self.points.read(self.header, self.scope)
-            documents = {name: [option.document for option in found] for name, found in options.items()}
-            content = digest([table.columns, as_json(documents, meaning_only=True)])
-            self._add(table, options)
-            self.document["points"] = {"columns": table.names, "rows": table.size, "sha256": content}
         if self.sample is not None:
             with located("[sample]"):
                 sample, options, self.document["sample"] = read_sample(self.sample, self.given["sample"], self.scope)
             self._add(sample, options)
         self._each("sweep", self._read_axis)
+        if self.points is not None:  # Last, when it is known which of its columns the expressions use.
+            listed, options = self.points.read(result_names)
+            documents = {name: [option.document for option in found] for name, found in options.items()}
+            content = digest([listed.columns, as_json(documents, meaning_only=True)])
+            self.factors.insert(0, listed)
+            self.options = options | self.options
+            self.document["points"] = {"columns": listed.names, "rows": listed.size, "sha256": content}
 
     def _each(self, section: str, read: Callable[[str, Any], Any]) -> None:
         for name, value in self.given[section].items():
@@ -112,15 +102,25 @@ class InputReader:
                     self.document.setdefault(section, {})[name] = read(name, value)
 
     @contextlib.contextmanager
-    def _blaming_unknown(self, *names: str) -> Iterator[None]:
+    def _blaming_unknown(self, name: str) -> Iterator[None]:
         """A misspelt parameter is read as a constant. If its value then fails, the name is the real mistake."""
         try:
             yield
         except InputError:
-            for name in names:
-                if name in self.scope.places and not any(find_name(word, [name]) for word in self.words):
-                    self.scope.check_used(name)
+            if not any(find_name(word, [name]) for word in self.words):
+                self.scope.check_used(name)
             raise
+
+    @contextlib.contextmanager
+    def _suggesting_rename(self) -> Iterator[None]:
+        """A name that is missing may be in the points under another title."""
+        try:
+            yield
+        except InputError as error:
+            if self.points is None or not (titles := self.points.other_titles):
+                raise
+            hint = f"The points also have {', '.join(map(repr, titles)):.300}; [rename] gives such a column a name."
+            raise InputError(f"{error} {hint}") from None
 
     def _add(self, factor: Factor, options: Mapping[str, tuple[Option, ...]]) -> None:
         self.factors.append(factor)
@@ -132,7 +132,7 @@ class InputReader:
 
     def _read_fixed(self, name: str, value: Any) -> Any:
         if not self.scope.is_numeric(name):
-            option = self.scope.option(name, value)
+            option = self.scope.option(name, single_process(value))
             self.fixed[name] = option.value
             return option.document
         try:
@@ -151,7 +151,8 @@ class InputReader:
     def _read_derived(self, name: str, text: Any) -> Expression:
         if not self.scope.is_numeric(name):
             raise InputError("Only a number can be derived. In [params], its entries can be expressions in quotes.")
-        self.derived[name] = self.scope.input_expression(text if isinstance(text, str) else repr(as_finite(text)))
+        with self._suggesting_rename():
+            self.derived[name] = self.scope.input_expression(text if isinstance(text, str) else repr(as_finite(text)))
         return self.derived[name]
 
     def _read_axis(self, name: str, value: Any) -> Any:
@@ -164,7 +165,9 @@ class InputReader:
         return [option.document for option in options]
 
     def finish(self, controls: Mapping[str, Any], last_factor: Factor | None) -> Inputs:
-        for name, default in self.scope.defaults().items():
+        with self._suggesting_rename():
+            defaults = self.scope.defaults()
+        for name, default in defaults.items():
             self.document.setdefault("params", {})[name] = self._read_fixed(name, default)
         recipes = {name: value for name, value in self.fixed.items() if isinstance(value, Recipe)}
         self._refuse_use_of(controls, recipes)
@@ -213,10 +216,6 @@ class InputReader:
             return list(graphlib.TopologicalSorter(needs).static_order())
         except graphlib.CycleError as error:
             raise InputError(f"[derived]: These follow from each other: {' -> '.join(error.args[1])}.") from None
-
-
-def _column_key(cell: str) -> str:
-    return find_name(cell, [LABEL]) or cell
 
 
 def _words_in(value: Any, depth: int = 0) -> Iterator[str]:

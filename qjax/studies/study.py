@@ -27,7 +27,7 @@ __all__ = ["OptimizeSpec", "Study", "read_study"]
 
 _DERIVATIVES = ("sensitivities", "elasticities")
 _PLAIN_KEYS = ("model", "measures", "points", *_DERIVATIVES)
-_KEYS = tuple(dict.fromkeys([*_PLAIN_KEYS, *SECTIONS, "columns", "optimize", "transient"]))
+_KEYS = tuple(dict.fromkeys([*_PLAIN_KEYS, *SECTIONS, "read", "rename", "columns", "optimize", "transient"]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +77,7 @@ def _read(content: Mapping[str, Any], folder: Path) -> Study:
     with located("[columns]"):
         more_names = ["cost"] if optimize else [outputs.TIME] if transient else []
         columns = outputs.read_columns(tables.get("columns", {}), scope, more_names)
-    reader.parse()
+    reader.parse(result_names=[*columns, *more_names, *([outputs.ERROR_BOUND] if transient else [])])
     for name, place in scope.places.items():
         with located(place):
             scope.check_used(name)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 
 from qjax.arrays import Array, Process, namespace
@@ -180,6 +181,13 @@ def read_process(table: Mapping[str, Any], is_service: bool, parse: Parse) -> tu
             with located(key):
                 arguments[key] = read_entries(given.get(key, default), _AXES_BY_KEY[key], parse)
     return ProcessRecipe(kind, arguments), label
+
+
+def single_process(value: object) -> object:
+    """The one member of a batch of one process, such as MATLAB's arrays make. Anything else stays as it is."""
+    if isinstance(value, Process) and set(value.batch_shape) == {1}:
+        return jax.tree.map(lambda array: array[(0,) * len(value.batch_shape)], value)
+    return value
 
 
 def describe(document: Any) -> str:

@@ -22,6 +22,8 @@ _MARKS = (
 )
 _SPREADSHEET_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 UNREADABLE = "\ufffd"
+_IN_WORDS = re.compile(r"[À-ÿŠšŽžŒœµ’´·–—\xa0\xad]+")
+_IN_LABEL = re.compile(r"""label\s*=\s*["'][^"'\n]*\Z""", re.IGNORECASE)
 _CODE_FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060]")
 
@@ -44,12 +46,16 @@ def located(place: str) -> Iterator[None]:
 
 
 def read_text(path: Path, limit: int) -> str:
+    return decode(read_bytes(path, limit))
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
     try:
         if path.exists() and not path.is_file():
             raise InputError("This is not a file.")
         if (size := path.stat().st_size) > limit:
             raise InputError(f"The file has {size:,} bytes; the limit is {limit:,}.")
-        return decode(path.read_bytes())
+        return path.read_bytes()
     except FileNotFoundError:
         raise InputError("There is no such file.") from None
     except InputError:
@@ -58,20 +64,21 @@ def read_text(path: Path, limit: int) -> str:
         raise InputError(f"The file cannot be read: {getattr(error, 'strerror', error)}.") from None
 
 
-def decode(content: bytes) -> str:
-    """Text with plain line ends, from UTF-8, UTF-16, UTF-32 or a Windows code page."""
+def decode(content: bytes, encoding: str | None = None, symbols: bool = True) -> str:
+    """Text with plain line ends. Unless `encoding` is given, it is UTF-8, UTF-16, UTF-32 or a Windows code page.
+
+    With `symbols`, a lone letter of a code page may be a Greek symbol.
+    """
     if content.startswith(_SPREADSHEET_MARKS):
         raise InputError("This is a workbook or an archive, not text. Save it as CSV or plain text.")
-    encoding = next((encoding for mark, encoding in _MARKS if content.startswith(mark)), None)
-    head = content[:4096]
-    if encoding is None and 8 * head.count(0) > len(head):
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    encoding = _evident_encoding(content) or encoding
     try:
         text = content.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
+    except UnicodeError as error:
         if encoding:
-            raise InputError(f"Byte {error.start:,} is not {encoding.upper()} text. Save the file as UTF-8.") from None
-        text = _from_code_page(content.removeprefix(codecs.BOM_UTF8))
+            place = f"Byte {error.start:,}" if isinstance(error, UnicodeDecodeError) else "This"
+            raise InputError(f"{place} is not {encoding.upper()} text. Save the file as UTF-8.") from None
+        text = _from_code_page(content.removeprefix(codecs.BOM_UTF8), symbols)
     if "\0" in text:
         raise InputError("This is not a text file. Save it as UTF-8 text.")
     if not text.isascii():
@@ -80,10 +87,27 @@ def decode(content: bytes) -> str:
     return _CODE_FENCE.sub("", text) if "```" in text else text
 
 
-def _from_code_page(content: bytes) -> str:
-    """Bytes that are not UTF-8 are Western European, but a lone letter is a symbol from the Greek code page.
+def _evident_encoding(content: bytes) -> str | None:
+    encoding = next((encoding for mark, encoding in _MARKS if content.startswith(mark)), None)
+    head = content[:4096]
+    if encoding is None and 8 * head.count(0) > len(head):
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return encoding
 
-    A run of them is a word in some other code page, which cannot be told from the bytes.
+
+def is_code_page(content: bytes) -> bool:
+    """Whether the bytes are not Unicode, so that their letters can only be guessed."""
+    try:
+        content.decode("utf-8")
+    except UnicodeDecodeError:
+        return _evident_encoding(content) is None
+    return False
+
+
+def _from_code_page(content: bytes, symbols: bool) -> str:
+    """Bytes that are not UTF-8 are Western European, but a lone letter may be a symbol from the Greek code page.
+
+    A run of them, or a sign amid letters, is from some other code page, which cannot be told from the bytes.
     """
     text = content.decode("utf-8", errors="surrogateescape")
 
@@ -91,9 +115,12 @@ def _from_code_page(content: bytes) -> str:
         run = match[0].encode("utf-8", errors="surrogateescape")
         if len(run) > 2:
             return UNREADABLE
-        neighbours = text[max(match.start() - 1, 0) : match.start()] + text[match.end() : match.end() + 1]
-        is_symbol = len(run) == 1 and 0xE1 <= run[0] <= 0xF9 and not any(map(str.isalpha, neighbours))
-        return run.decode("cp1253" if is_symbol else "cp1252", errors="replace")
+        before, after = text[max(match.start() - 80, 0) : match.start()], text[match.end() : match.end() + 1]
+        neighbours = before[-1:].isalpha() + after.isalpha()
+        if symbols and len(run) == 1 and 0xE1 <= run[0] <= 0xF9 and not neighbours and not _IN_LABEL.search(before):
+            return run.decode("cp1253", errors="replace")
+        western = run.decode("cp1252", errors="replace")
+        return UNREADABLE if neighbours == 2 and not _IN_WORDS.fullmatch(western) else western
 
     return re.sub("[\udc80-\udcff]+", letters, text)
 
@@ -122,7 +149,7 @@ def as_number(value: Any) -> float:
         if "," in value and TWO_READINGS.fullmatch(value.strip()):
             raise two_readings_error(value)
         return number_from_text(value)
-    if getattr(value, "shape", None) == ():
+    if getattr(value, "shape", None) in ((), (1, 1)):  # MATLAB saves a number as a matrix.
         value = np.asarray(value).item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"Expected a number; got {value!r:.60}.")
@@ -132,14 +159,14 @@ def as_number(value: Any) -> float:
         raise InputError("The number is too large.") from None
 
 
-def as_finite(value: Any) -> float:
+def as_finite(value: object) -> float:
     number = as_number(value)
     if not np.isfinite(number):
         raise InputError(f"Expected a finite number; got {number}.")
     return number
 
 
-def as_whole(value: Any, low: int, high: int) -> int:
+def as_whole(value: object, low: int, high: int) -> int:
     number = as_number(value)
     if not (number.is_integer() and low <= number <= high):
         raise InputError(f"Expected a whole number from {low:,} to {high:,}; got {number:.15g}.")

@@ -8,6 +8,9 @@ from qjax.errors import InputError
 from qjax.syntax.text import TWO_READINGS, located, two_readings_error
 
 _DEEPEST_NESTING = 20
+_MATRIX_HINT = " Write a list as [1, 0.5], and a matrix row by row, as [[-3, 1], [1, -2]]."
+_NUMBER = re.compile(r"[-+−]?(?:[0-9]+\.[0-9]*|\.[0-9]+|[0-9]+)(?:[eE][-+]?[0-9]+)?")
+_SEPARATING_COMMA = re.compile(r"[0-9.],(?:\s+[-+−.0-9]|[-+−])|[0-9],[0-9.]+,|\.[0-9]*,[0-9.]|,[0-9]+\.")
 _TOKEN = re.compile(
     r"(?P<comment>#[^\n]*)"
     r'|(?P<string>"""(?:[^\\]|\\.)*?(?:"{3,5}|\\?\Z)'
@@ -23,7 +26,9 @@ _TOKEN = re.compile(
     r"|(?P<space>[^\S\n \t])",
     re.DOTALL,
 )
-_WINDOWS_PATH = re.compile(r'"[^"\'\n]*(?<!\\)\\(?![\\"]|u[0-9a-fA-F]{4})[^"\'\n]*\.(?:csv|tsv|txt|py)(?::\w+)?"', re.I)
+_WINDOWS_PATH = re.compile(
+    r'"[^"\'\n]*(?<!\\)\\(?![\\"]|u[0-9a-fA-F]{4})[^"\'\n]*\.(?:csv|tsv|txt|xlsx|py)(?::\w+)?"', re.I
+)
 # The parser's time grows with the square of the number of parts in a dotted key.
 _ENDLESS_KEY = re.compile(r"^[ \t\[]*+(?:[^.=#,\n]*+\.){100}", re.MULTILINE)
 
@@ -89,7 +94,25 @@ def _decimal_point(number: str) -> str:
     return _mend_numbers(number.replace(",", "."))
 
 
+def _from_matlab(text: str) -> str | None:
+    """`[-3 1; 1 -2]` as a list of rows and `[1 0]` as a list, or None if the text is not of that form."""
+    body = text[1:-1]
+    in_rows = ";" in body and _SEPARATING_COMMA.search(body)
+    if not (in_rows or re.search(r"[0-9.][^\S\n]+[-+−]?[0-9.]", body)):
+        return None
+    rows = [row.strip() for row in re.split(r"[;\n]", body) if row.strip()]
+    cells = [re.split(r"\s*,\s*" if "," in row else r"\s+", row.rstrip(",")) for row in rows]
+    is_one_number = any(re.fullmatch(r"[-+−]?[1-9][0-9]{0,2}(?:\s[0-9]{3})+(?:\.[0-9]*)?", row) for row in rows)
+    if is_one_number or not all(_NUMBER.fullmatch(cell) for row in cells for cell in row):
+        raise InputError(f"{' '.join(text.split())!r:.60} has no one clear meaning.{_MATRIX_HINT}")
+    lists = [_mend_numbers(f"[{', '.join(row)}]") for row in cells]
+    mended = lists[0] if len(lists) == 1 else f"[{', '.join(lists)}]"
+    return mended[:-1] + "\n" * text.count("\n") + "]"
+
+
 def _mend_list(text: str) -> str:
+    if matrix := _from_matlab(text):
+        return matrix
     if ";" in text and not re.search(r",\s", text):
         return "[" + ",".join(map(_decimal_point, text[1:-1].split(";"))) + "]"
     items = re.split(r",\s+", text[1:-1].strip())
@@ -111,6 +134,8 @@ def _explain(problem: str, text: str) -> InputError:
         hint = " A name or a table may appear only once."
     elif "=" not in line and line[:1].isalpha():
         hint = " Write name = value, and start a title or a note with #."
+    elif "array" in problem and re.search(r"\]\s*\[|[\w\"]\s*;|[0-9]\s+[-0-9]", line):
+        hint = _MATRIX_HINT
     elif re.search(r"[0-9],[0-9]", line):
         hint = " Write decimals with a point."
     elif ";" in line:

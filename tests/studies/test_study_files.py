@@ -280,7 +280,6 @@ def test_points_may_hold_constants_labels_and_one_column(read_points):
     ("text", "message"),
     [
         ("arrivals,muu,N\nERA,1,2", "Did you mean 'mu'"),
-        ("arrivals,mu,N,notes\nERA,1,2,fine", "Unknown parameter 'notes'.*column named 'label'"),
         ("arrivals,mu,N\nERA,1,5,2", "line 2: There are 4 cells.*decimal commas"),
         ("arrivals,mu,N\nERA,1,2\n\nERA,,2", "line 4, column mu: The cell is empty"),
         ("arrivals,mu,N\nERA,fast,2", "line 2, column mu: Expected a number"),
@@ -300,7 +299,8 @@ def test_mistakes_in_points_are_named_with_their_place(read_points, text, messag
 
 
 def test_labels_in_a_code_page_are_read_or_refused(read_points):
-    assert all_points(read_points("label;mu\nGröße;1\n", "cp1252", without=["mu"]))["label"] == ["Größe"]
+    with pytest.warns(UserWarning, match="Western European"):
+        assert all_points(read_points("label;mu\nGröße;1\n", "cp1252", without=["mu"]))["label"] == ["Größe"]
     with pytest.raises(InputError, match=r"line 2, column label.*Save the file as UTF-8"):
         read_points("label;mu\nночь;1\n", "cp1251", without=["mu"])
 
@@ -315,6 +315,7 @@ def damage(text, rng):
     return "".join(tokens)
 
 
+@pytest.mark.filterwarnings("ignore:These columns")
 def test_damaged_studies_give_points_or_a_clear_error(read, tmp_path):
     points = "label;mu\nfirst;1,5\nsecond;2\n"
     study = """model = "n_policy_working_vacation"

@@ -14,6 +14,7 @@ from qjax.studies.design.factors import Factor, ListedFactor
 from qjax.studies.scope import Scope
 from qjax.studies.values import COUNTING_KINDS, Option, check_limit, number_column
 from qjax.syntax.names import resolve_keys, resolve_name
+from qjax.syntax.recipes import single_process
 from qjax.syntax.text import as_finite, as_list, as_number, as_whole, is_list, located
 
 _LONGEST_TABULATED = 2**20
@@ -133,7 +134,7 @@ def read_options(name: str, value: Any, scope: Scope) -> tuple[Option, ...]:
     options: dict[str, Option] = {}
     for number, entry in enumerate(entries, start=1):
         with located(f"value {number}"):
-            option = scope.option(name, entry)
+            option = scope.option(name, single_process(entry))
             if option.label in options:
                 raise InputError(f"{option.label!r:.80} is listed twice.")
             options[option.label] = option
