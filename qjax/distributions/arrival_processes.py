@@ -17,6 +17,7 @@ from qjax.arrays import (
 from qjax.distributions import checks
 from qjax.distributions.checks import Numbers
 from qjax.distributions.elimination import solve_transient, stationary_vector
+from qjax.distributions.estimation import likelihood, samples
 from qjax.distributions.fitting import fit_arrivals
 from qjax.distributions.phase_type import PH
 from qjax.errors import InputError
@@ -74,6 +75,17 @@ class ArrivalProcess(Process):
         for _ in range(k):
             excess = solve_transient(interval.T, exits, times_vector(arrivals, excess))
         return dot(interval.alpha, solve_transient(interval.T, exits, excess)) / interval.variance
+
+    def log_likelihood(self, times: Numbers) -> Array:
+        """The logarithm of the joint density of successive `times` between arrivals, from a stationary arrival on.
+
+        A batch gives one number for each member. It is not traced.
+
+        >>> print(MAP.poisson().log_likelihood([1, 2.5]).round(6))
+        -3.5
+        """
+        observed = samples.as_times(times, "times")
+        return likelihood.by_member(likelihood.of_trace, observed, *self._interval()._arrays(), sum(self.marks))
 
     def rescaled(self, rate: Numbers) -> Self:
         """The same process on another time scale, with `rate` arrivals per unit of time.
@@ -153,6 +165,22 @@ class MAP(ArrivalProcess):
         if order is None and not is_traced(correlation) and not correlation.any():
             return cls.renewal(PH.fit(namespace(mean).broadcast_to(mean, batch), scv))
         return cls._unchecked(*(matrix / mean[..., None, None] for matrix in fit_arrivals(scv, correlation, order)))
+
+    @classmethod
+    def from_trace(cls, gaps: Numbers, order: int) -> "MAP":
+        """The MAP of `order` phases under which the successive `gaps` between arrivals are likeliest.
+
+        The search finds a local maximum, and keeps their mean. A gap of 0 is fitted as half the shortest other one,
+        with a warning.
+
+        >>> print(MAP.from_trace([1, 2, 3, 6], order=1).mean.round(6))
+        3.0
+        """
+        from qjax.distributions.estimation.traces import fit_trace
+
+        order = checks.whole_number(order, "order", 1, samples.MAX_ESTIMATED_ORDER)
+        observed = samples.for_fitting(gaps, "gaps", order, order**2)
+        return cls._unchecked(*fit_trace(observed, order)).rescaled(1 / observed.mean())
 
 
 class MMAP(ArrivalProcess):

@@ -1,6 +1,6 @@
 """Phase-type distributions."""
 
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
@@ -16,9 +16,13 @@ from qjax.arrays import (
 from qjax.distributions import checks
 from qjax.distributions.checks import Numbers
 from qjax.distributions.elimination import solve_transient
+from qjax.distributions.estimation import likelihood, samples
 from qjax.distributions.fitting import fit_phase_type, series
 from qjax.errors import InputError
 from qjax.limits import MAX_BLOCK_ORDER, MAX_PROCESS_MOMENT
+
+if TYPE_CHECKING:
+    from qjax.distributions.estimation.acyclic import Distribution
 
 
 class PH(Process):
@@ -104,6 +108,42 @@ class PH(Process):
         common_batch("mean and scv", mean.shape, scv.shape)
         alpha, T = fit_phase_type(scv, order)
         return cls._unchecked(alpha, T / mean[..., None, None])
+
+    @classmethod
+    def from_samples(cls, times: Numbers, order: int) -> "PH":
+        """The acyclic PH of `order` phases under which the independent `times` are likeliest, as far as a search finds.
+
+        It has their mean. A time of 0 is fitted as half the shortest other one, with a warning.
+
+        >>> print(PH.from_samples([1, 2, 3, 6], order=1).mean)
+        3.0
+        """
+        from qjax.distributions.estimation.acyclic import fit_samples
+
+        order = checks.whole_number(order, "order", 1, samples.MAX_ESTIMATED_ORDER)
+        return cls._unchecked(*fit_samples(samples.for_fitting(times, "times", order, 2 * order - 1), order))
+
+    @classmethod
+    def approximate(cls, distribution: "Distribution", order: int) -> "PH":
+        """A PH of `order` phases with the mean of a frozen SciPy `distribution`, and close to it in its tail too.
+
+        >>> from scipy import stats
+        >>> print(PH.approximate(stats.gamma(2), order=2).scv.round(3))
+        0.5
+        """
+        from qjax.distributions.estimation.acyclic import fit_distribution
+
+        order = checks.whole_number(order, "order", 1, samples.MAX_ESTIMATED_ORDER)
+        return cls._unchecked(*fit_distribution(distribution, order))
+
+    def log_likelihood(self, times: Numbers) -> Array:
+        """The sum of the logarithms of the density at `times`; one sum for each member of a batch. It is not traced.
+
+        >>> print(PH.exponential().log_likelihood([1, 2.5]).round(6))
+        -3.5
+        """
+        observed = samples.as_times(times, "times")
+        return likelihood.by_member(likelihood.of_samples, observed, *self._arrays(), self.exit)
 
     @property
     def exit(self) -> Array:

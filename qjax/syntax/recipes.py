@@ -190,6 +190,18 @@ def single_process(value: object) -> object:
     return value
 
 
+def as_toml(name: str, process: PH | MAP) -> str:
+    """The line of [params] that gives this process, with one line more for each row of a matrix."""
+
+    def written(array: np.ndarray) -> str:
+        if array.ndim == 1:
+            return f"[{', '.join(f'{entry + 0.0:.12g}' for entry in array)}]"
+        return "[\n" + "".join(f"    {written(row)},\n" for row in array) + "]"
+
+    keys = ", ".join(f"{key} = {written(getattr(process, key))}" for key in process._fields)
+    return f'{name} = {{ kind = "{type(process).__name__.lower()}", {keys} }}'
+
+
 def describe(document: Any) -> str:
     """A recipe's document as short text, for a cell of the results."""
     if isinstance(document, dict):
