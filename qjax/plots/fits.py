@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -33,7 +34,7 @@ def save(process: PH | MAP, times: np.ndarray, name: str, path: Path) -> None:
     for axes in (density, tail):
         axes.set_xlabel(name, parse_math=False)
     density.legend(frameon=False)
-    with atomic_write(path) as stream:
+    with matplotlib.rc_context({"pdf.fonttype": 42}), atomic_write(path) as stream:
         figure.savefig(stream, format=path.suffix.lower()[1:], dpi=150)
 
 
