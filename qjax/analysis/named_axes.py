@@ -5,8 +5,6 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from qjax.errors import InputError
 from qjax.language import Model
 from qjax.syntax.names import find_name
@@ -50,7 +48,7 @@ def broadcast_by_name(model: Model, params: Mapping[str, Any]) -> tuple[Mapping[
 
     widest_first = sorted(batches.values(), key=lambda array: -array.ndim)
     dims = tuple(dict.fromkeys(dim for array in widest_first for dim in array.dims))
-    unnamed = [name for name, value in params.items() if name not in named and _is_batch(model, name, value)]
+    unnamed = [name for name, value in params.items() if name not in named and is_batch(model, name, value)]
     if unnamed and len(dims) > 1 and all(array.dims != dims for array in batches.values()):
         raise InputError(
             f"{unnamed[0]} has axes with no names, and the other parameters span {', '.join(map(str, dims))}. "
@@ -76,7 +74,10 @@ def _without_own_axes(array: "xarray.DataArray", count: int) -> "xarray.DataArra
     return array.isel(dict.fromkeys(own, 0), drop=True) if array.size else array
 
 
-def _is_batch(model: Model, name: str, value: Any) -> bool:
-    if isinstance(value, list | tuple):
-        value = np.array(value, object)
-    return bool(getattr(value, "batch_shape", ())) or getattr(value, "ndim", 0) > _own_axes(model, name)
+def is_batch(model: Model, name: str, value: Any) -> bool:
+    """Whether the value of a keyword has axes of points."""
+    axes = 0
+    while isinstance(value, list | tuple | range):  # NumPy cannot read a list that holds tracers
+        axes += 1
+        value = value[0] if value else None
+    return bool(getattr(value, "batch_shape", ())) or axes + getattr(value, "ndim", 0) > _own_axes(model, name)

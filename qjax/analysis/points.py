@@ -12,8 +12,9 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from qjax.analysis.binding import Call
-from qjax.analysis.named_axes import NamedAxes
+from qjax.analysis.named_axes import NamedAxes, is_batch
 from qjax.language import Model
+from qjax.syntax.names import find_name
 
 # Where a description names its measure's argument.
 _ARGUMENT = "{argument}"
@@ -51,29 +52,35 @@ def glossary_of(model: Model) -> Glossary:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Points:
-    """`values[i]` holds the parameter `names[i]`, and broadcasts to the shape of the batch."""
+    """`values[i]` holds the parameter `names[i]`, and broadcasts to the shape of the batch.
+
+    Those in `listed` were given as arrays, and so count as varying even where they have one value.
+    """
 
     glossary: Glossary = field(default=Glossary(), metadata={"static": True})
     names: tuple[str, ...] = field(default=(), metadata={"static": True})
     values: tuple[ArrayLike, ...] = ()
     axes: NamedAxes | None = field(default=None, metadata={"static": True})
+    listed: frozenset[str] = field(default=frozenset(), metadata={"static": True})
 
     def varying(self) -> dict[str, np.ndarray]:
-        """The parameters that have more than one value. Those that count something are integers where they can be."""
+        """The parameters that vary. Those that count something are integers where they can be."""
         found = {}
         for name, given in zip(self.names, self.values, strict=True):
             values = np.asarray(given)
-            if values.size != 1:
+            if values.size != 1 or name in self.listed or (self.axes and name in self.axes.dims):
                 whole = name in self.glossary.counts and np.all((abs(values) < 2**53) & (values == values.round()))
                 found[name] = values.astype(np.int64) if whole else values
         return found
 
 
 def points_of(model: Model, values: Mapping[str, Any], axes: NamedAxes | None = None) -> Points:
-    return Points(glossary_of(model), tuple(values), tuple(values.values()), axes)
+    """From numbers and arrays of them, as they were given."""
+    listed = frozenset(name for name, x in values.items() if np.ndim(x))
+    return Points(glossary_of(model), tuple(values), tuple(values.values()), axes, listed)
 
 
-def points_of_call(model: Model, call: Call, axes: NamedAxes | None) -> Points:
+def points_of_call(model: Model, params: Mapping[str, Any], call: Call, axes: NamedAxes | None) -> Points:
     """Each entry of a vector or a matrix that varies is named as in `mu[0]`."""
     values = {}
     for name, parameter in model.parameters.items():
@@ -83,4 +90,6 @@ def points_of_call(model: Model, call: Call, axes: NamedAxes | None) -> Points:
         elif array is not None and math.prod(array.shape[:-1]) > 1:
             for entry, index in enumerate(np.ndindex(call.structure[name])):
                 values[f"{name}{list(index)}"] = array[..., entry]
-    return points_of(model, values, axes)
+    given = [name for name, value in params.items() if is_batch(model, name, value)] if 1 in call.shape else []
+    listed = frozenset(find_name(name, model.parameters) or name for name in given)
+    return Points(glossary_of(model), tuple(values), tuple(values.values()), axes, listed)

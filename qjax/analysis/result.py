@@ -118,6 +118,8 @@ class Result:
 
 
 def _as_text(value: object) -> str:
+    if isinstance(value, np.datetime64):
+        return str(np.datetime_as_string(value, "auto"))
     return f"{value:.6g}" if isinstance(value, float | np.floating) else str(value)
 
 

@@ -3,6 +3,7 @@
 import itertools
 import math
 import numbers
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,7 +17,7 @@ MAX_TABLE_CELLS = 100_000
 _SIGNIFICANT_DIGITS = 4
 _ESCAPES = str.maketrans(
     {mark: rf"\{mark}" for mark in "&%$#_{}"}
-    | {mark: f"{{{mark}}}" for mark in "[*-`'"}  # these join the mark before them, as in -- and \\[
+    | {mark: f"{{{mark}}}" for mark in "[*`'"}  # these join the mark before them, as in \\[ and ?`
     | {letter: f"${command}$" for letter, command in LETTERS.items()}
     | {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}", "|": r"\textbar{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}"}
@@ -46,10 +47,12 @@ def latex_table(
             cells[row, (*column, name)] = _cell(value, status if name != "status" else "ok", digits)
     across = [(*column, name) for column in _nested(column_keys) for name in values]
     lines = _headings(rows, columns, across, name_values=len(values) > 1 or not columns)
+    down = _nested(row_keys)
+    in_groups = len({row[:1] for row in down}) < len(down)
     previous: Key = ()
-    for row in (down := _nested(row_keys)):
+    for row in down:
         repeated = next((place for place, key in enumerate(previous) if key != row[place]), 0)
-        if previous and len(rows) > 1 and not repeated:
+        if previous and in_groups and not repeated:
             lines.append(r"\addlinespace")
         side = [""] * repeated + [_key(key) for key in row[repeated:]]
         lines.append(_line([*side, *(cells.get((row, column), "") for column in across)]))
@@ -112,12 +115,16 @@ def _heading(name: str, key: object) -> str:
     return _key(key) if isinstance(key, str) else f"{_name(name)} = {_key(key)}"
 
 
+def _escaped(text: str) -> str:
+    return re.sub("-(?=-)", "-{}", text.translate(_ESCAPES))
+
+
 def _name(name: str) -> str:
-    return as_latex(name) or name.translate(_ESCAPES)
+    return as_latex(name) or _escaped(name)
 
 
 def _key(key: object) -> str:
-    return _number(f"{key:.12g}") if _is_number(key) else str(key).translate(_ESCAPES)
+    return _number(f"{key:.12g}") if _is_number(key) else _escaped(str(key))
 
 
 def _cell(value: Any, status: str, digits: int | None) -> str:

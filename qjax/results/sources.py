@@ -73,6 +73,8 @@ def open_source(results: Results) -> Source:
         return _Table(results.to_pandas())
     if isinstance(results, pd.DataFrame):
         return _Table(results)
+    if hasattr(results, "to_dataset"):
+        results = results.to_dataset(name=getattr(results, "name", None) or "value")
     if hasattr(results, "data_vars"):
         return _Table(_flattened(results))
     folder = getattr(results, "folder", results)  # the summary of a sweep stands for its folder
@@ -83,7 +85,9 @@ def open_source(results: Results) -> Source:
 
 def as_names(names: str | Sequence[str] | None) -> list[str]:
     """One name or several, each once."""
-    return list(dict.fromkeys([names] if isinstance(names, str) else () if names is None else names))
+    if names is None:
+        return []
+    return list(dict.fromkeys(map(str, [names] if isinstance(names, str) or not np.iterable(names) else names)))
 
 
 class _Folder(Source):
@@ -115,6 +119,8 @@ class _Table(Source):
             table = pa.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata()
         except (pa.ArrowException, ValueError) as error:
             raise InputError(f"Each column needs a name of its own and one kind of value: {error!s:.200}") from None
+        if nested := [field.name for field in table.schema if pa.types.is_nested(field.type)]:
+            raise InputError(f"The column {nested[0]!r} must hold one number or one text in each row.")
         self._table = table.cast(pa.schema([field.with_type(_plain_type(field.type)) for field in table.schema]))
         model, descriptions = str(about.get("model", "")), about.get("descriptions")
         self.glossary = _built_in(model) if descriptions is None else Glossary(model, tuple(descriptions.items()))
@@ -142,7 +148,7 @@ def _built_in(name: str) -> Glossary:
 
 def _flattened(dataset: Any) -> pd.DataFrame:
     frame = dataset.to_dataframe().reset_index() if dataset.dims else dataset.to_pandas().to_frame().T.infer_objects()
-    inputs = list(dict.fromkeys([*dataset.dims, *dataset.coords]))
+    inputs = list(dict.fromkeys([*dataset.dims, *(name for name, it in dataset.coords.items() if it.ndim)]))
     frame.attrs = {"model": dataset.attrs.get("model", ""), "inputs": inputs}
     if descriptions := {
         name: it.attrs["long_name"] for name, it in dataset.variables.items() if "long_name" in it.attrs

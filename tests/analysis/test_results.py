@@ -52,6 +52,8 @@ def test_a_table_has_a_row_for_each_point_and_a_grid_a_dimension_for_each_axis()
 def test_one_point_no_point_and_parameters_that_share_an_axis():
     assert solve(lam=0.5, mu=1.0).to_pandas().to_dict("records") == [{"p_empty": pytest.approx(0.5), "status": "ok"}]
     assert solve(lam=0.5, mu=1.0).to_xarray()["status"] == "ok"
+    for one in ([0.5], along("lam", [0.5])):
+        assert solve(lam=one, mu=1.0).to_pandas()[["lam", "status"]].values.tolist() == [[0.5, "ok"]]
     assert solve(lam=[], mu=1.0).to_pandas().shape == (0, 3)
     grid = solve(lam=[0.25, 0.5], mu=MU).to_xarray()
     assert grid["lam"].dims == grid["mu"].dims == grid["p_empty"].dims == ("dim_0",)

@@ -155,7 +155,7 @@ def test_text_and_numbers_of_every_kind_are_safe_in_latex(tmp_path):
         ["label", r"$\mu_{1}$"],
         [r"\textbackslash{}input\{x\}", "$-1.500$"],
         [r"50\%\&\$5", r"$2.000 \times 10^{-7}$"],
-        ["{[}a]{-}{-}b", "12346"],
+        ["{[}a]-{}-b", "12346"],
         [r"$\lambda$\_1\textasciicircum{}2", r"$\infty$"],
         ["007", "--"],
     ]

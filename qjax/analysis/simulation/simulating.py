@@ -115,7 +115,9 @@ def simulate(
         warnings.warn(f"The runs saw too little to estimate {', '.join(unseen)}.", stacklevel=2)
     student = stdtrit(replications - 1, (1 + confidence) / 2)
     half_width = {name: student * x for name, x in errors.items()}
-    return Simulation(estimates, half_width, Status(outcome.status), confidence, points_of_call(model, call, axes))
+    return Simulation(
+        estimates, half_width, Status(outcome.status), confidence, points_of_call(model, plain, call, axes)
+    )
 
 
 def _share(value: Any, name: str, low: float, high: float) -> float:

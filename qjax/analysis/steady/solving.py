@@ -47,7 +47,7 @@ def solve(
     plain, axes = broadcast_by_name(model, params)
     call = bind(model, plain, bounds)
     problem = problem_for(model, call)
-    solution = solve_problem(problem, requests, points_of_call(model, call, axes))
+    solution = solve_problem(problem, requests, points_of_call(model, plain, call, axes))
     refuse_negative_rate(problem.systems[0], call, solution.status.code)
     return solution
 

@@ -56,7 +56,7 @@ def transient(
         raise InputError(f"Points times times make {rows:,}; the limit is {MAX_POINTS_IN_MEMORY:,}. Use qjax.sweep.")
     arrivals = whole_number(initial_in_system, "initial_in_system", 0, MAX_THRESHOLD)
     problem = problem_for(model, call)
-    result = Transient(problem, times, arrivals, requests, points_of_call(model, call, axes))
+    result = Transient(problem, times, arrivals, requests, points_of_call(model, plain, call, axes))
     if call.is_plain_scalar and result.status.code == INVALID:
         refuse_negative_rate(problem.systems[0], call, result.status.code)
         raise InputError(f"{model.name} cannot start with initial_in_system = {arrivals}: it does not let so many in.")
