@@ -34,6 +34,12 @@ class Glossary:
         known = dict(self.descriptions)
         return known.get(column, known.get(name, "")).replace(_ARGUMENT, argument)
 
+    def typed(self, name: str, values: ArrayLike) -> np.ndarray:
+        """The values of a parameter, as integers if it counts something and they are all whole."""
+        array = np.asarray(values)
+        whole = name in self.counts and np.all((abs(array) < 2**53) & (array == array.round()))
+        return array.astype(np.int64) if whole else array
+
     def describe_all(self, columns: Iterable[str]) -> dict[str, str]:
         return {name: text for name in columns if (text := self.describe(name))}
 
@@ -64,13 +70,12 @@ class Points:
     listed: frozenset[str] = field(default=frozenset(), metadata={"static": True})
 
     def varying(self) -> dict[str, np.ndarray]:
-        """The parameters that vary. Those that count something are integers where they can be."""
+        """The parameters that vary."""
         found = {}
         for name, given in zip(self.names, self.values, strict=True):
             values = np.asarray(given)
             if values.size != 1 or name in self.listed or (self.axes and name in self.axes.dims):
-                whole = name in self.glossary.counts and np.all((abs(values) < 2**53) & (values == values.round()))
-                found[name] = values.astype(np.int64) if whole else values
+                found[name] = self.glossary.typed(name, values)
         return found
 
 

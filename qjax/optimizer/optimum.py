@@ -53,7 +53,8 @@ class Optimum(Result):
         return self.status.ok
 
     def _outputs(self) -> dict[str, ArrayLike]:
-        return self.best | {"cost": self.cost} | self.measures
+        best = {name: self._points.glossary.typed(name, values) for name, values in self.best.items()}
+        return best | {"cost": self.cost} | self.measures
 
 
 def with_parameters(optimum: Optimum, model: Model, values: Mapping[str, Any], axes: NamedAxes | None) -> Optimum:

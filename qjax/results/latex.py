@@ -44,7 +44,8 @@ def latex_table(
     cells = {}
     for name in values:
         for row, column, value, status in zip(row_keys, column_keys, points[name], points["status"], strict=True):
-            cells[row, (*column, name)] = _cell(value, status if name != "status" else "ok", digits)
+            is_count = name in source.glossary.counts and _is_number(value) and value % 1 == 0
+            cells[row, (*column, name)] = _cell(value, status if name != "status" else "ok", 0 if is_count else digits)
     across = [(*column, name) for column in _nested(column_keys) for name in values]
     lines = _headings(rows, columns, across, name_values=len(values) > 1 or not columns)
     down = _nested(row_keys)
