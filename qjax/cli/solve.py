@@ -29,10 +29,11 @@ def command(
         solution = solve(chosen, measures=read_measures(chosen, measures), **params)
     values = {name: float(value) for name, value in solution.measures.items()}
     status = solution.status.name
+    bound = {"error_bound": float(solution.error_bound)} if float(solution.error_bound) > 0 else {}
     if as_json:
-        print_json({"status": status, "measures": values})
+        print_json({"status": status, "measures": values} | bound)
     else:
-        shown = values if status == "ok" else {}
+        shown = values | bound if status == "ok" else {}
         print_table([("status", status), *((name, f"{value:.10g}") for name, value in shown.items())])
     if status != "ok":
         click.echo(solution.status.message, err=True)
