@@ -1,8 +1,10 @@
 """Fits of five phases beside those of BuTools, and how their time grows with the data. It takes about a minute.
 
+With --full, BuTools fits the trace of 10,000 gaps too, which takes minutes more.
 BuTools comes with line-solver: pip install "qjax-queues[bench]".
 """
 
+import sys
 import time
 from collections.abc import Callable
 from typing import Any
@@ -66,7 +68,7 @@ def main() -> None:
             race("PH.from_samples", PH.from_samples, lognormal_times(200_000), PHFromTrace),
             race("PH.from_samples", PH.from_samples, lognormal_times(2_000_000)),
             race("MAP.from_trace", MAP.from_trace, bursty_gaps(2_000), MAPFromTrace),
-            race("MAP.from_trace", MAP.from_trace, bursty_gaps(10_000)),
+            race("MAP.from_trace", MAP.from_trace, bursty_gaps(10_000), MAPFromTrace if "--full" in sys.argv else None),
             race("MAP.from_trace", MAP.from_trace, bursty_gaps(50_000)),
         ],
     )

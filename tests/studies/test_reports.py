@@ -66,7 +66,10 @@ def test_thousands_are_refused_until_the_decimal_mark_is_given(file, text, thous
 
 
 def test_decimals_that_the_file_bears_out_are_read(file):
-    assert points(file("label,lam\na,2\nb,1.250\n"))["lam"] == [2, 1.25]
+    assert points(file("label,lam\na,2\nb,1.125\n"))["lam"] == [2, 1.125]
+    for text in ("label,lam\na,2\nb,1.250\n", "label\tlam\na\t2.000\nb\t1.250\n"):
+        with pytest.warns(UserWarning, match="It is read as a decimal"):
+            assert points(file(text))["lam"] == [2, 1.25]
     assert points(file("label;lam\na;950\nb;1.200\nc;0.5\n"))["lam"] == [950, 1.2, 0.5]
     assert points(file("label;lam\na;950\nb;1.200\n"), read={"decimal": "."})["lam"] == [950, 1.2]
     with pytest.raises(InputError, match=r"line 2.*no number with ','"):
@@ -152,6 +155,12 @@ def test_a_report_is_swept_as_it_is_exported(file, tmp_path):
     results = qjax.load(tmp_path / "out")
     assert_allclose(results["mean_wait"], [540 / 7, 160])
     assert (results["Day"].tolist(), results["Agents"].tolist()) == (["Mon", "Mon"], [5, 6])
+
+
+def test_a_copied_column_gives_way_to_the_time_of_a_transient(file):
+    with pytest.warns(UserWarning, match="input_time"):
+        found = points(file("time,lam\n08:00,1\n"), measures=["p_empty"], transient={"times": [1, 2]})
+    assert found == {"input_time": ["08:00", "08:00"], "lam": [1, 1], "time": [1, 2]}
 
 
 def test_durations_and_empty_cells(file):

@@ -1,6 +1,7 @@
 """The numbers in the cells of a table: decimal marks, thousands, percentages and durations."""
 
 import re
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from qjax.errors import InputError
 from qjax.syntax.sheets.settings import SECONDS_IN, ReadSettings
-from qjax.syntax.text import TWO_READINGS, located, number_from_text, two_readings_error
+from qjax.syntax.text import TWO_READINGS, number_from_text, two_readings_error
 
 _DURATION = re.compile(r"(?:([0-9]{1,9}):(?=[0-5]?[0-9]:))?([0-9]{0,9}):([0-5][0-9](?:[.,][0-9]+)?)")
 _OTHER_MARK = {".": ",", ",": "."}
@@ -118,17 +119,21 @@ class NumberReader:
                     self.certain.add(mark)
 
     def check(self) -> None:
-        """Refuse a cell that was read as a decimal, unless the file bears that reading out."""
+        """Refuse a cell that was read as a decimal if the file speaks against that; warn if nothing speaks for it."""
         seen = self.certain | {mark for _, mark in self.doubts}
         for (name, mark), doubt in self.doubts.items():
             if self.certain == {mark}:
                 continue
-            is_unusual = mark != (self.usual_mark or ".")
+            setting = self.settings.spelled("decimal", _OTHER_MARK[mark])
+            message = (
+                f"{doubt.place}: {two_readings_error(doubt.cell)} "
+                f"Or give the file's decimal mark: {setting} makes it thousands."
+            )
             whole = self.largest_whole.get(name)
-            # Between commas a point is the rule, so it takes more to doubt it.
-            stands_out = whole is not None and (whole >= 100 or (doubt.ends_in_zero and self.usual_mark != "."))
-            if len(seen) > 1 or is_unusual or stands_out:
-                setting = self.settings.spelled("decimal", _OTHER_MARK[mark])
-                hint = f"Or give the file's decimal mark: {setting} makes it thousands."
-                with located(doubt.place):
-                    raise InputError(f"{two_readings_error(doubt.cell)} {hint}")
+            stands_out = whole is not None and doubt.ends_in_zero
+            is_unusual = mark != (self.usual_mark or ".")
+            # Between commas a point is the rule, so it takes more to refuse it.
+            if len(seen) > 1 or is_unusual or (whole or 0) >= 100 or (stands_out and self.usual_mark != "."):
+                raise InputError(message)
+            if stands_out or self.usual_mark is None:
+                warnings.warn(f"{message} It is read as a decimal.", stacklevel=1)
