@@ -5,6 +5,7 @@ import json
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from qjax.analysis.keywords import build
 from qjax.errors import InputError
 from qjax.language import Model
 from qjax.studies.model_file import load_model
@@ -35,9 +36,7 @@ def read_point(reference: str, assignments: Sequence[str]) -> tuple[Model, dict[
     for name, value in params.items():
         if isinstance(value, Recipe):
             with located(name):
-                if missing := sorted(value.names - params.keys()):
-                    raise InputError(f"It uses {missing[0]}, which is not given.")
-                params[name] = value.build(params)
+                params[name] = build(value, params)
     return model, params
 
 

@@ -1,16 +1,21 @@
 """`qjax optimize`"""
 
+import math
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 
 from qjax.cli import NO_ANSWER
 from qjax.cli._output import print_json, print_table
 
+if TYPE_CHECKING:
+    from qjax.optimizer import Optimum
+
 _NOT_CONVERGED = (
     "The search did not settle; this is the best policy that it found. "
-    "If the cost falls all the way to the edge of stability, add a constraint or a cost for waiting."
+    "If the cost falls all the way to the edge of stability, add a constraint or a cost for waiting. "
+    "If it has steps, as a quantile of the level does, use a smooth measure such as level_tail in a constraint."
 )
 _INVALID = "No policy has a cost: a parameter is outside its range, or the cost or a constraint is undefined."
 
@@ -44,11 +49,11 @@ def command(study: Path, as_json: bool, device: str | None) -> None:
         click.get_current_context().exit(NO_ANSWER)
 
 
-def _has_policy(found: Any) -> bool:
-    return found.cost == found.cost
+def _has_policy(found: "Optimum") -> bool:
+    return not math.isnan(found.cost)
 
 
-def _print_one(found: Any) -> None:
+def _print_one(found: "Optimum") -> None:
     print_table([("status", found.status.name), *([("cost", _text(found.cost))] if _has_policy(found) else [])])
     if not _has_policy(found):
         return
@@ -68,10 +73,10 @@ def _print_one(found: Any) -> None:
             print_table(rows, indent="  ")
 
 
-def _print_points(found: Any) -> None:
+def _print_points(found: "Optimum") -> None:
     columns = found.points | found.best | {"cost": found.cost, "status": found.status.name}
     print_table([list(columns), *zip(*(map(_text, column.flat) for column in columns.values()), strict=True)])
 
 
-def _text(value: Any) -> str:
+def _text(value: str | float) -> str:
     return value if isinstance(value, str) else f"{value:.10g}"

@@ -1,7 +1,6 @@
 """The best policy for a cost: for one system, or for every point of a study.
 
-`search` decides which policies to try, `descent` improves thousands of them in one compiled loop, and `sqp` and
-`projected` are the optax transformations that take its steps.
+`search` decides which policies to try, and `steps` improves thousands of them in one compiled loop.
 """
 
 from qjax.optimizer.call import optimize

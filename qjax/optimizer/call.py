@@ -11,16 +11,18 @@ import optax
 
 from qjax import analysis
 from qjax.analysis.binding import bind
-from qjax.distributions import as_arrivals, as_service
+from qjax.analysis.keywords import read_value
+from qjax.analysis.named_axes import broadcast_by_name
+from qjax.analysis.progress import progress_bar
 from qjax.errors import InputError, unknown_name
-from qjax.language import Model
+from qjax.language import Array, Model, Real
 from qjax.optimizer.controls import ceilings_of
 from qjax.optimizer.formulas import Formula, from_constraint, from_expression, from_function
 from qjax.optimizer.goal import Goal, read_settings
 from qjax.optimizer.many_problems import optimize_batch, split_values
-from qjax.optimizer.optimum import Optimum, as_optimum
+from qjax.optimizer.optimum import Optimum, as_optimum, with_parameters
 from qjax.optimizer.study_points import optimize_study
-from qjax.studies.model_file import load_model
+from qjax.studies.model_file import load_model, names_a_file
 from qjax.studies.optimize_spec import declare_over, read_over
 from qjax.studies.outputs import read_measures
 from qjax.studies.scope import Scope
@@ -58,9 +60,17 @@ def optimize(
         starts: How many descents begin at different policies. By default 16, and down to 4 for a large batch.
         max_steps: The most steps that one descent takes.
         **params: The other parameters, and constants that the cost or a constraint reads. Arrays broadcast to a batch.
+
+    Returns:
+        An `Optimum`. A problem with no feasible policy has a NaN cost, and its status says why.
+
+    Example:
+        >>> found = qjax.optimize("mmc", minimize="c", subject_to="p_wait <= 0.2", over={"c": (1, 4)}, lam=1, mu=1)
+        >>> found.best
+        {'c': 3}
     """
     subject_to = [] if subject_to is None else as_list(subject_to)
-    options = {"optimizer": optimizer, "start": start, "starts": starts, "max_steps": max_steps}
+    options: dict[str, Any] = {"optimizer": optimizer, "start": start, "starts": starts, "max_steps": max_steps}
     if _is_study(model):
         own = {"minimize": minimize, "over": over, "subject_to": subject_to or None, "measures": measures} | params
         for name in (name for name, value in own.items() if value is not None):
@@ -70,7 +80,8 @@ def optimize(
     scope = Scope(load_model(model)[0])
     if minimize is None:
         raise InputError('The cost is missing. Give one, as in minimize="mean_wait + 2*eta".')
-    values = {scope.declare(name, "the keywords"): value for name, value in params.items() if value is not None}
+    plain, axes = broadcast_by_name(scope.model, params)
+    values = {scope.declare(name, "the keywords"): value for name, value in plain.items() if value is not None}
     ranges = read_over(declare_over(over, scope, "over"), scope)
     with located("minimize"):
         formulas = [_formula(minimize, None, scope, values)]
@@ -78,7 +89,8 @@ def optimize(
         formulas += [_formula(it, number, scope, values) for number, it in enumerate(subject_to, start=1)]
     for name in values:
         scope.check_used(name)
-    values = {name: _checked(scope, name, value) for name, value in (_defaults(scope) | values).items()}
+    values = scope.defaults(missing_from=None) | values
+    values = {name: _checked(scope, name, values) for name in values}
     with located("measures"):
         reported = read_measures(scope.default_measures if measures is None else measures, scope)
     needed = tuple(scope.measures_in(*formulas))  # type: ignore[arg-type]
@@ -88,23 +100,25 @@ def optimize(
     fixed, data, shape = split_values(scope.model, values)
     settings = read_settings(ranges, math.prod(shape), **options)
     goal = Goal(scope.model, tuple(formulas), ranges, needed, reported, settings)
-    return as_optimum(goal, optimize_batch(goal, fixed, data, math.prod(shape)), shape)
+    with progress_bar(math.prod(shape), "problems"):
+        table = optimize_batch(goal, fixed, data, math.prod(shape))
+    return with_parameters(as_optimum(goal, table, shape), scope.model, values, axes)
 
 
-def _is_study(source: Any) -> bool:
+def _is_study(source: object) -> bool:
     if isinstance(source, str):
-        return ".py" not in source.lower() and (any(mark in source for mark in "./\\") or os.path.isfile(source))
+        return not names_a_file(source) and (any(mark in source for mark in "./\\") or os.path.isfile(source))
     return not isinstance(source, Model)
 
 
-def _formula(given: Any, constraint: int | None, scope: Scope, values: Mapping[str, Any]) -> Formula:
+def _formula(given: Cost, constraint: int | None, scope: Scope, values: Mapping[str, Any]) -> Formula:
     if not callable(given):
         return (
             from_constraint(scope.constraint(given)) if constraint else from_expression(scope.result_expression(given))
         )
     shapes: dict[str, tuple[int, ...]] = dict.fromkeys([*scope.numbers(), *scope.measures], ())
     for name, parameter in scope.parameters.items():
-        if parameter.kind == "array":
+        if isinstance(parameter, Array):
             shapes[name] = np.shape(values.get(name, parameter.default))[-parameter.ndim :]
     formula = from_function(given, f"constraint {constraint}" if constraint else "cost", shapes, scope.families)
     scope.used |= formula.names
@@ -118,27 +132,18 @@ def _check_call(model: Model, values: Mapping[str, Any], ranges: Mapping[str, tu
     bind(model, {name: value for name, value in values.items() if name in model.parameters} | easiest)
 
 
-def _defaults(scope: Scope) -> dict[str, Any]:
-    try:
-        return scope.defaults()
-    except InputError as error:
-        raise InputError(str(error).replace(" from [params] or [sweep]", "")) from None
-
-
-def _checked(scope: Scope, name: str, value: Any) -> Any:
+def _checked(scope: Scope, name: str, values: Mapping[str, Any]) -> Any:
+    value = values[name]
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
         raise InputError(f"{name} is traced, but qjax.optimize compiles itself. Pass arrays in place of jit or vmap.")
-    if scope.kind(name) in ("choice", "arrivals", "service"):
-        if isinstance(value, str | int | Mapping) or scope.kind(name) == "choice":
-            with located(name):
-                return scope.option(name, value).value
-        return (as_service if scope.kind(name) == "service" else as_arrivals)(value)
+    if (parameter := scope.parameters.get(name)) and not isinstance(parameter, Real):
+        return read_value(name, parameter, values)
     try:
         numbers = np.asarray(value, float)
     except (TypeError, ValueError):
-        if name not in scope.parameters:
+        if parameter is None:
             raise unknown_name("parameter", name, scope.parameters) from None
-        raise InputError(f"{name} must be {scope.parameters[name].describe()}; got {value!r:.60}.") from None
-    if name in scope.parameters and scope.is_numeric(name) and not numbers.ndim:
-        checked_number(name, scope.parameters[name], float(numbers))
+        raise InputError(f"{name} must be {parameter.describe()}; got {value!r:.60}.") from None
+    if parameter and parameter.is_number and not numbers.ndim:
+        checked_number(name, parameter, float(numbers))
     return numbers

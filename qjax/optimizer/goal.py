@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import optax
 
@@ -34,6 +33,15 @@ class Goal:
     reported: tuple[str, ...]
     settings: Settings
 
+    @property
+    def counts(self) -> list[str]:
+        """The controls that are whole: thresholds and sizes."""
+        return [name for name in self.over if self.model.parameters[name].is_count]
+
+    @property
+    def sizes(self) -> list[str]:
+        return [name for name in self.over if self.model.parameters[name].shapes_states]
+
     def controls_of(self, *kinds: str) -> list[str]:
         return [name for name in self.over if self.model.parameters[name].kind in kinds]
 
@@ -41,10 +49,10 @@ class Goal:
 def read_settings(
     over: Mapping[str, tuple[float, float]],
     problems: int,
-    optimizer: Any = None,
-    start: Any = None,
-    starts: Any = None,
-    max_steps: Any = None,
+    optimizer: optax.GradientTransformation | None = None,
+    start: Mapping[str, float] | None = None,
+    starts: int | None = None,
+    max_steps: int | None = None,
 ) -> Settings:
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise InputError(f"optimizer must be an optax optimiser, such as optax.adam(0.05); got {optimizer!r:.60}.")

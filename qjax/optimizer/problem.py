@@ -7,32 +7,34 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from qjax import analysis, status
 from qjax.language import Model
-from qjax.optimizer.controls import Control
+from qjax.optimizer.controls import Control, Numbers, Policies
 from qjax.optimizer.formulas import Formula
+from qjax.studies.groups import as_batch
 
-# Two sides of a constraint that agree to this relative error are equal.
-_ROUNDING = 1e-13
+# Two sides of a constraint that agree to this relative error count as equal, until a plain solve has judged them.
+ROUNDING = 1e-13
 
 
 class Data(NamedTuple):
-    """Parameters and constants. Those that vary have a first axis over the problems."""
+    """Parameters and constants, as arrays or processes. Those that vary have a first axis over the problems."""
 
     shared: dict[str, Any]
     varying: dict[str, Any]
 
-    def take(self, rows: Any) -> "Data":
+    def take(self, rows: Numbers | slice | int | None) -> "Data":
         return Data(self.shared, jax.tree.map(lambda column: column[rows], self.varying))
 
 
 class Evaluation(NamedTuple):
     """`values` holds the cost and then the constraints, which are met when at most 0. They are NaN with no answer."""
 
-    values: Any
-    magnitudes: Any
-    code: Any
+    values: Float[jax.Array, "rows formulas"]
+    magnitudes: Float[jax.Array, "rows formulas"]  # of the two sides
+    code: Int[jax.Array, " rows"]
 
 
 @dataclass(frozen=True)
@@ -47,34 +49,44 @@ class Problem:
     bounds: tuple[tuple[str, int], ...]
 
     @property
-    def whole(self) -> np.ndarray:
+    def whole(self) -> Bool[np.ndarray, " controls"]:
         return np.array([control.whole for control in self.controls], bool)
+
+    @property
+    def reads_measures(self) -> Bool[np.ndarray, " formulas"]:
+        return np.array([not formula.names.isdisjoint(self.measures) for formula in self.formulas])
 
     def known(self, data: Data) -> dict[str, Any]:
         return {**dict(self.fixed), **data.shared, **data.varying}
 
-    def chosen(self, policy: Any) -> dict[str, Any]:
+    def chosen(self, policy: Policies) -> dict[str, Numbers]:
         return {control.name: policy[..., index] for index, control in enumerate(self.controls)}
 
-    def params(self, values: Mapping[str, Any]) -> dict[str, Any]:
+    def params(self, data: Data, policy: Policies) -> dict[str, Any]:
+        values = self.known(data) | self.chosen(policy)
         return {name: value for name, value in values.items() if name in self.model.parameters}
 
-    def solve(self, measures: tuple[str, ...], data: Data, policy: Any) -> Any:
-        params = self.params(self.known(data) | self.chosen(policy))
-        return analysis.solve(self.model, measures=list(measures), bounds=dict(self.bounds) or None, **params)
+    def solve(self, measures: tuple[str, ...], data: Data, policy: Policies) -> analysis.Solution:
+        params = as_batch(self.model, self.params(data, policy))
+        return analysis.solve(self.model, list(measures), dict(self.bounds) or None, **params)
 
-    def evaluate(self, data: Data, policy: Any) -> Evaluation:
+    def evaluate(self, data: Data, policy: Policies) -> Evaluation:
         """One policy for each row of `data`."""
-        solution, rows = self.solve(self.measures, data, policy), len(policy)
-        code = jnp.broadcast_to(solution.status.code, rows)
-        measures = {name: jnp.broadcast_to(solution.measures[name], rows) for name in self.measures}
+        solution = self.solve(self.measures, data, policy)
+        return self.apply_formulas(data, policy, solution.measures, solution.status.code)
 
-        def sides(own: dict[str, Any]) -> Any:
+    def apply_formulas(
+        self, data: Data, policy: Policies, measures: Mapping[str, Numbers], code: Numbers
+    ) -> Evaluation:
+        def sides(own: dict[str, Any]) -> Float[jax.Array, "formulas 2"]:
             values = self.known(data) | own
             return jnp.array([formula.sides(values) for formula in self.formulas], float)
 
-        left, right = jax.vmap(sides, axis_size=rows, out_axes=1)(data.varying | self.chosen(policy) | measures).T
+        rows = len(policy)
+        measured = {name: jnp.broadcast_to(column, rows) for name, column in measures.items()}
+        left, right = jax.vmap(sides, axis_size=rows, out_axes=1)(data.varying | self.chosen(policy) | measured).T
         magnitudes = jax.lax.stop_gradient(jnp.abs(left) + jnp.abs(right))
-        values = left - right - _ROUNDING * magnitudes * (np.arange(len(self.formulas)) > 0)
+        is_constraint = np.arange(len(self.formulas)) > 0
+        values = left - right - ROUNDING * magnitudes * is_constraint
         answered = (code == status.OK) & jnp.isfinite(values).all(-1)
-        return Evaluation(jnp.where(answered[:, None], values, jnp.nan), magnitudes, code)
+        return Evaluation(jnp.where(answered[:, None], values, jnp.nan), magnitudes, jnp.broadcast_to(code, rows))

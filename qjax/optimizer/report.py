@@ -10,7 +10,7 @@ from qjax.optimizer.controls import spans
 from qjax.optimizer.goal import Goal
 from qjax.optimizer.optimum import Table, blank_table, put_rows
 from qjax.optimizer.search.found import Found
-from qjax.optimizer.search.stages import Search
+from qjax.optimizer.search.trials import Trials
 
 
 class Answer(NamedTuple):
@@ -20,34 +20,33 @@ class Answer(NamedTuple):
     best: Found
 
 
-def report(goal: Goal, search: Search) -> Answer:
-    table, least_bad = blank_table(goal, search.count), search.best()
-    seen = search.codes_seen
+def report(goal: Goal, trials: Trials) -> Answer:
+    table = blank_table(goal, trials.count)
+    least_bad = trials.best()
+    seen = trials.codes_seen
     # A cost that is undefined wherever the queue is stable is an invalid input, and no infeasible problem.
-    defined = np.isin(search.everyone, least_bad.owner[np.isfinite(least_bad.outcome.cost)])
+    defined = np.isin(trials.everyone, least_bad.answered().owner)
     invalid = ~defined & (seen[:, status.OK] | (seen[:, status.INVALID] & (seen.sum(-1) == 1)))
     table["status", ""][:] = np.where(invalid, status.INVALID, status.INFEASIBLE)
     table["status", ""][seen[:, status.NOT_CONVERGED] & (seen.sum(-1) == 1)] = status.NOT_CONVERGED
 
-    best = least_bad.take(least_bad.outcome.violation == 0)
-    rows, policy = best.owner, best.outcome.policy
-    converged = best.outcome.converged & ~np.isin(rows, search.unsettled)
+    best = least_bad.feasible()
+    rows = best.owner
+    converged = best.outcome.converged & ~trials.unsettled[rows]
     table["status", ""][rows] = np.where(converged, status.OK, status.NOT_CONVERGED)
     table["cost", ""][rows] = best.outcome.cost
     for index, formula in enumerate(goal.formulas[1:]):
         table["binding_constraints", formula.text][rows] = best.outcome.tight[:, index]
-    for index, (control, value, low, high) in enumerate(spans(search.controls, policy, search.known(rows))):
+    for control, value, low, high in spans(trials.controls, best.outcome.policy, trials.known(rows)):
         table["best", control.name][rows] = value
         table["binding_bounds", control.name][rows] = _side(value, low, high)
-        for move in (-1, 1) if control.whole else ():
-            moved = policy + move * np.eye(len(search.controls))[index]
-            _, neighbour = search.lookup(rows, moved)
-            _note_neighbour(goal, table, f"{control.name}{move:+}", neighbour)
+    for key, neighbour in trials.neighbours(best):
+        _note_neighbour(goal, table, key, neighbour)
     return Answer(table, least_bad)
 
 
 def combine_sizes(goal: Goal, answers: Mapping[tuple[int, ...], Answer], count: int) -> Table:
-    table, names = blank_table(goal, count), goal.controls_of("size")
+    table = blank_table(goal, count)
     if not answers:
         table["status", ""][:] = status.INFEASIBLE
         return table
@@ -57,7 +56,7 @@ def combine_sizes(goal: Goal, answers: Mapping[tuple[int, ...], Answer], count: 
     for number, (sizes, answer) in enumerate(answers.items()):
         put_rows(table, winners == number, {key: column[winners == number] for key, column in answer.table.items()})
         won = (winners == number) & np.isfinite(table["cost", ""])
-        for index, (name, size) in enumerate(zip(names, sizes, strict=True)):
+        for index, (name, size) in enumerate(zip(goal.sizes, sizes, strict=True)):
             table["best", name][won] = size
             table["binding_bounds", name][won] = _side(size, *goal.over[name])
             for move in (-1, 1):

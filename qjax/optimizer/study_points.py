@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from qjax import status
+from qjax.analysis.progress import progress_bar
 from qjax.errors import InputError
 from qjax.limits import MAX_OPTIMIZED_POINTS
 from qjax.optimizer.formulas import from_constraint, from_expression
@@ -15,7 +16,7 @@ from qjax.optimizer.goal import Goal, read_settings
 from qjax.optimizer.many_problems import optimize_batch, split_values
 from qjax.optimizer.optimum import Optimum, Table, as_optimum, blank_table, put_rows
 from qjax.optimizer.problem import Data
-from qjax.studies.groups import Group, groups
+from qjax.studies.groups import groups
 from qjax.studies.optimize_spec import result_names
 from qjax.studies.scope import Scope
 from qjax.studies.study import Study
@@ -31,7 +32,7 @@ def result_columns(study: Study) -> dict[str, Any]:
     return blanks
 
 
-def optimize_points(study: Study, group: Group, values: Mapping[str, Any]) -> dict[str, np.ndarray]:
+def optimize_points(study: Study, values: Mapping[str, Any]) -> dict[str, np.ndarray]:
     """`result_columns`, the measures, the study's own columns and `status`, for one call of a group.
 
     Each broadcasts to the length of the call. Padding (repeats of the last row) is solved only once.
@@ -44,17 +45,19 @@ def optimize_points(study: Study, group: Group, values: Mapping[str, Any]) -> di
 
 def optimize_study(study: Study, **options: Any) -> Optimum:
     """Arrays have the shape of the grid if the design is one, and are flat if not."""
-    goal, design = _goal(study, **options), study.design
+    goal = _goal(study, **options)
+    design = study.design
     if design.size > MAX_OPTIMIZED_POINTS:
         raise InputError(f"The study has {design.size:,} points. Use qjax sweep for over {MAX_OPTIMIZED_POINTS:,}.")
     table = blank_table(goal, design.size) | {
         ("measures", name): np.full(design.size, np.nan) for name in study.columns
     }
     drawn = design.draw(np.arange(design.size))
-    for group in groups(study, drawn, design.size):
-        for rows, values in group.calls(None):
-            part = _optimize_call(study, goal, values)
-            put_rows(table, rows, {key: column[: len(rows)] for key, column in part.items()})
+    with progress_bar(design.size, "problems"):
+        for group in groups(study, drawn, design.size):
+            for rows, values in group.calls(None):
+                part = _optimize_call(study, goal, values)
+                put_rows(table, rows, {key: column[: len(rows)] for key, column in part.items()})
     table |= {("points", name): np.asarray(column) for name, column in design.labelled(drawn).items()}
     return as_optimum(goal, table, (design.size,) if design.shape is None else tuple(design.shape.values()))
 
@@ -101,5 +104,5 @@ def _as_columns(goal: Goal, table: Table) -> dict[str, np.ndarray]:
     columns += [table["binding_bounds", name] == side for name in goal.over for side in ("low", "high")]
     columns += [table["binding_constraints", formula.text] for formula in goal.formulas[1:]]
     columns += [column for (field, _), column in table.items() if field == "neighbours"]
-    names = result_names(goal.over, goal.controls_of("threshold", "size"), len(goal.formulas) - 1)
+    names = result_names(goal.over, goal.counts, len(goal.formulas) - 1)
     return dict(zip(names, columns, strict=True))

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from qjax import analysis, status
+from qjax.analysis.progress import advance
 from qjax.runner.sensitivities import with_derivatives
-from qjax.studies.groups import Group, call_length, groups, probe
+from qjax.studies.groups import Group, as_batch, call_length, groups, probe
 from qjax.studies.outputs import ERROR_BOUND, TIME, TransientSpec
 from qjax.studies.study import Study
 
@@ -19,6 +20,7 @@ _COPIES_OF_A_ROW = 5
 # The solver holds only a small part of a chunk at a time. This keeps the time that a chunk takes in bounds too.
 _SOLVER_PASSES = 32
 _SOLVES_PER_OPTIMUM = 256
+_TYPICAL_THRESHOLD = 1024
 
 
 def evaluate(study: Study, start: int, stop: int, pad_to: int | None = None) -> dict[str, np.ndarray]:
@@ -43,6 +45,7 @@ def evaluate(study: Study, start: int, stop: int, pad_to: int | None = None) -> 
             where = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] == len(rows) - 1 else rows
             for name, column in _solve(study, group, values).items():
                 results[name][where] = np.broadcast_to(column, padded)[: len(rows)]
+            advance(0 if study.optimize else len(rows) * times)  # the optimiser counts its own
 
     inputs = study.design.points(start, stop) if study.transient else study.design.labelled(drawn)
     wanted = slice(start - first * times, stop - first * times)
@@ -68,7 +71,7 @@ def _solve(study: Study, group: Group, values: dict[str, Any]) -> dict[str, Any]
     if study.optimize:
         from qjax.optimizer import optimize_points
 
-        return optimize_points(study, group, values)
+        return optimize_points(study, values)
     if study.transient:
         results, code = _transient(study, study.transient, values)
     elif study.derivatives:
@@ -97,13 +100,9 @@ def _transient(study: Study, spec: TransientSpec, values: dict[str, Any]) -> tup
     return results, np.reshape(found.status.code, (-1, 1))
 
 
-def _params(study: Study, values: Mapping[str, Any]) -> dict[str, Any]:
+def _params(study: Study, values: Mapping[str, Any]) -> Mapping[str, Any]:
     params = {name: value for name, value in values.items() if name in study.model.parameters}
-    numbers = [name for name in params if study.model.parameters[name].kind in ("real", "threshold")]
-    if study.design.columns and numbers and not any(np.ndim(params[name]) for name in numbers):
-        # A call with only scalars raises on an invalid point, where a sweep needs its status.
-        params[numbers[0]] = params[numbers[0]] + np.zeros(1)
-    return params
+    return as_batch(study.model, params) if study.design.columns else params
 
 
 def _stored(study: Study, values: Mapping[str, Any], measures: Mapping[str, Any]) -> dict[str, Any]:
@@ -121,8 +120,7 @@ def chunk_size(study: Study, memory_bytes: int) -> int:
     solver_bytes = 1
     for group in probe(study, study.design.size):
         for _, values in group.calls(1):
-            controls = {name: high for name, (_, high) in study.optimize.over.items()} if study.optimize else {}
-            params = _params(study, values | controls)
+            params = _params(study, values | _typical_policy(study))
             needed = analysis.bytes_per_point(study.model, study.measures_to_solve, group.bounds or None, **params)
             solver_bytes = max(solver_bytes, needed)
             break
@@ -136,3 +134,13 @@ def chunk_size(study: Study, memory_bytes: int) -> int:
     size = 1 << max(size.bit_length() - 1, 0)
     times = len(study.transient.times) if study.transient else 1
     return max(size // times, 1) * times
+
+
+def _typical_policy(study: Study) -> dict[str, float]:
+    """Every size is tried, but a search goes to the top of a wide range of thresholds only if it must."""
+    policy = {}
+    for name, (low, high) in study.optimize.over.items() if study.optimize else ():
+        parameter = study.model.parameters[name]
+        capped = parameter.is_count and not parameter.shapes_states
+        policy[name] = min(high, max(low, _TYPICAL_THRESHOLD)) if capped else high
+    return policy

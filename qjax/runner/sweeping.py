@@ -4,7 +4,6 @@ import contextlib
 import numbers
 import os
 import re
-import sys
 import time
 from collections import deque
 from collections.abc import Mapping
@@ -13,10 +12,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tqdm import tqdm
-
 from qjax import status
 from qjax._version import __version__
+from qjax.analysis.progress import progress_bar
 from qjax.errors import InputError
 from qjax.results.manifest import Manifest
 from qjax.results.store import as_folder
@@ -134,31 +132,20 @@ def _runner(study: Study, device: str | None, scheduler: Any) -> contextlib.Abst
 def _fill(writer: Writer, run: Runner, progress: bool) -> float:
     """Solve what is missing while another thread writes, and return the seconds spent solving."""
     solve_seconds = 0.0
+    done = writer.counts.total()
     writes: deque[Future[None]] = deque()
     with (
-        _progress_bar(writer, progress) as bar,
+        progress_bar(writer.manifest.points, "points", progress, done) as bar,
         ThreadPoolExecutor(1, "qjax-writer") as thread,
         contextlib.closing(run(writer.missing(), writer.manifest.chunk_size)) as chunks,
     ):
         for start, columns, seconds in chunks:
             writes.append(thread.submit(writer.add, start, columns))
             solve_seconds += seconds
-            bar.update(len(columns["point"]))
+            done += len(columns["point"])
+            bar.update(done - bar.n)
             while writes and (writes[0].done() or len(writes) > _MAX_CHUNKS_WAITING):
                 writes.popleft().result()
         for write in writes:
             write.result()
     return solve_seconds
-
-
-def _progress_bar(writer: Writer, shown: bool) -> tqdm:
-    in_terminal = sys.stderr is not None and sys.stderr.isatty()
-    interval = 0.2 if in_terminal else 5  # a log file should not fill with redraws
-    return tqdm(
-        total=writer.manifest.points,
-        initial=writer.counts.total(),
-        unit=" points",
-        unit_scale=writer.manifest.points >= 1000,
-        mininterval=interval,
-        disable=not shown,
-    )

@@ -8,13 +8,14 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 
 from qjax.distributions.checks import BadValuesError
+from qjax.language import Array, Model
 from qjax.limits import MAX_THRESHOLD
 from qjax.studies.design.samples import mix
 from qjax.studies.study import Study
-from qjax.studies.values import in_range
 from qjax.syntax.recipes import ProcessRecipe, Recipe
 
 Drawn = Mapping[str, np.ndarray]
@@ -25,6 +26,8 @@ _SHORTEST_CALL = 64
 _PROBES = 2048
 # Points times levels, above which lower bounds for low thresholds save more time than compiling them takes.
 _WORTH_SEVERAL_BOUNDS = 2 * 10**7
+_LOWEST_BOUND = 8
+_LOWEST_GEOMETRIC_BOUND = 256
 
 
 @dataclass(frozen=True)
@@ -48,17 +51,14 @@ class Group:
 
     def calls(self, length: int | None) -> Iterator[tuple[np.ndarray, dict[str, Any]]]:
         """The rows and the values of each call. Rows whose process cannot be made are left out."""
-        length = length or len(self.rows)
-        for start in range(0, len(self.rows), length):
-            rows = self.rows[start : start + length]
-            while len(rows):
-                try:
-                    values = self.values(np.pad(rows, (0, length - len(rows)), mode="edge"))
-                except BadValuesError as error:
-                    rows = rows[~np.broadcast_to(error.bad, length)[: len(rows)]]
-                else:
-                    yield rows, values
-                    break
+        pending = list(padded_calls(self.rows, length or len(self.rows)))
+        for rows, padded in pending:
+            try:
+                values = self.values(padded)
+            except BadValuesError as error:
+                pending += padded_calls(rows[~np.broadcast_to(error.bad, len(padded))[: len(rows)]], len(padded))
+            else:
+                yield rows, values
 
 
 def groups(study: Study, drawn: Drawn, count: int) -> Iterator[Group]:
@@ -68,19 +68,20 @@ def groups(study: Study, drawn: Drawn, count: int) -> Iterator[Group]:
     keys: dict[str, np.ndarray] = {}
     valid = np.ones(count, bool)
     for name, column in drawn.items():
-        kind = parameters[name].kind if name in parameters else None
+        parameter = parameters.get(name)
         if name in study.design.options:
-            choices = [option.value for option in study.design.options[name]] if kind else []
-            if kind == "array" and all(isinstance(v, np.ndarray) and v.shape == choices[0].shape for v in choices):
+            choices = [option.value for option in study.design.options[name]]
+            arrays = isinstance(parameter, Array) and all(isinstance(choice, np.ndarray) for choice in choices)
+            if arrays and len({choice.shape for choice in choices}) == 1:
                 varying[name] = np.stack(choices)[column]
-            elif kind:
+            elif parameter:
                 keys[name] = column
             continue
-        (keys if kind == "size" else varying)[name] = column
-        if kind in ("size", "threshold"):
-            valid &= in_range(parameters[name], column)
+        (keys if parameter and parameter.shapes_states else varying)[name] = column
+        if parameter and parameter.is_count:
+            valid &= parameter.allows(column.astype(float))
 
-    for rows in _split(np.flatnonzero(valid), list(keys.values())):
+    for rows in split_rows(np.flatnonzero(valid), list(keys.values())):
         shared, recipes = study.params | study.constants, dict(study.recipes)
         for name, column in keys.items():
             value: Any = int(column[rows[0]])
@@ -103,7 +104,7 @@ def _by_order_and_bound(study: Study, group: Group, count: int) -> Iterator[Grou
         rows = rows[column[rows] > 0]
     ladders = _bound_ladders(study)
     steps = [np.searchsorted(ladder, group.varying[name]) for name, ladder in ladders.items() if len(ladder) > 1]
-    for part in _split(rows, [*orders.values(), *steps]):
+    for part in split_rows(rows, [*orders.values(), *steps]):
         bounds = {
             name: ladder[np.searchsorted(ladder, group.varying[name][part[0]])] for name, ladder in ladders.items()
         }
@@ -115,19 +116,59 @@ def _bound_ladders(study: Study) -> dict[str, list[int]]:
     """For each threshold that varies, the bounds that its points may be solved with, in rising order."""
     ladders: dict[str, list[int]] = {}
     for name, parameter in study.model.parameters.items():
-        if parameter.kind != "threshold" or name not in study.design.columns or study.optimize:
+        if not parameter.is_count or parameter.shapes_states or name not in study.design.columns or study.optimize:
             continue
         extremes = study.design.extremes(name)
         if extremes is None or np.max(extremes, initial=1) > MAX_THRESHOLD:
-            ladders[name] = [min(8 * 4**step, MAX_THRESHOLD) for step in range(7)]
+            ladders[name] = bound_ladder(MAX_THRESHOLD, _LOWEST_BOUND)
             continue
         top = int(np.ceil(np.max(extremes, initial=1)))
-        several = study.design.size * top >= _WORTH_SEVERAL_BOUNDS and parameter.at_most is None
-        ladders[name] = [top * quarter // 4 for quarter in (1, 2, 3) if several and top * quarter >= 32] + [top]
+        ladders[name] = [top]
+        if study.design.size * top >= _WORTH_SEVERAL_BOUNDS and parameter.at_most is None:
+            quarters = {top * quarter // 4 for quarter in (1, 2, 3) if top * quarter >= 4 * _LOWEST_BOUND}
+            ladders[name] = sorted(quarters | {*bound_ladder(top, _LOWEST_GEOMETRIC_BOUND)})
     return ladders
 
 
-def _split(rows: np.ndarray, keys: list[np.ndarray]) -> Iterator[np.ndarray]:
+def bound_ladder(top: int, lowest: float) -> list[int]:
+    """Rising bounds from at least `lowest` to `top`. A point then does at most four times the work that it needs."""
+    ladder = [top]
+    while ladder[0] // 4 >= max(lowest, _LOWEST_BOUND):
+        ladder.insert(0, ladder[0] // 4)
+    return ladder
+
+
+def padded_calls(rows: np.ndarray, length: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The rows of each call, and the same with the last repeated up to `length`."""
+    for start in range(0, len(rows), length):
+        part = rows[start : start + length]
+        yield part, np.concatenate([part, np.full(length - len(part), part[-1])])
+
+
+def in_row_order(parts: list[tuple[np.ndarray, Any]]) -> Any:
+    """One tree of arrays from the rows and the padded results of each call, or None if there was no call."""
+    if not parts:
+        return None
+    order = np.argsort(np.concatenate([rows for rows, _ in parts]))
+
+    def joined(*columns: np.ndarray) -> np.ndarray:
+        trimmed = [np.asarray(column)[: len(rows)] for column, (rows, _) in zip(columns, parts, strict=True)]
+        return np.concatenate(trimmed)[order]
+
+    return jax.tree.map(joined, *(result for _, result in parts))
+
+
+def as_batch(model: Model, params: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A call with only scalars raises on an invalid point. These parameters get its status instead."""
+    numbers = [
+        name for name, it in model.parameters.items() if name in params and it.is_number and not it.shapes_states
+    ]
+    if not numbers or any(np.ndim(params[name]) for name in numbers):
+        return params
+    return {**params, numbers[0]: params[numbers[0]] + np.zeros(1)}
+
+
+def split_rows(rows: np.ndarray, keys: list[np.ndarray]) -> Iterator[np.ndarray]:
     """The rows that agree in all the keys, which are whole numbers from 0."""
     if not len(rows):
         return
@@ -136,12 +177,12 @@ def _split(rows: np.ndarray, keys: list[np.ndarray]) -> Iterator[np.ndarray]:
         return
     key = keys[0][rows]
     if (key == key[0]).all():
-        yield from _split(rows, keys[1:])
+        yield from split_rows(rows, keys[1:])
         return
     # NumPy sorts 16-bit integers in linear time.
     order = np.argsort(key.astype(np.uint16) if key.max() < 2**16 else key, kind="stable")
     for part in np.split(rows[order], np.flatnonzero(np.diff(key[order])) + 1):
-        yield from _split(part, keys[1:])
+        yield from split_rows(part, keys[1:])
 
 
 def probe(study: Study, span: int) -> list[Group]:

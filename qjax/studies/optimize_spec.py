@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from qjax.errors import InputError
+from qjax.language import Real
 from qjax.limits import MAX_SIZE_COMBINATIONS, MAX_STARTS
 from qjax.studies.design.grid import read_span
 from qjax.studies.design.samples import read_interval_ends
 from qjax.studies.scope import Scope
-from qjax.studies.values import COUNTING_KINDS, NUMERIC_KINDS, checked_number
+from qjax.studies.values import checked_number, kind_of
 from qjax.syntax.expressions import Constraint, Expression
 from qjax.syntax.names import resolve_keys
 from qjax.syntax.text import as_list, as_whole, located
@@ -52,7 +53,7 @@ def read_optimize(given: Mapping[str, Any], scope: Scope) -> OptimizeSpec:
     with located("starts"):
         starts = as_whole(given["starts"], 1, MAX_STARTS) if "starts" in given else None
     over = read_over(given["over"], scope)
-    counting = [name for name in over if scope.kind(name) in COUNTING_KINDS]
+    counting = [name for name in over if scope.parameters[name].is_count]
     for name in result_names(over, counting, len(constraints))[len(over) :]:
         if name in scope.places:
             raise InputError(
@@ -78,18 +79,19 @@ def read_over(table: Mapping[str, Any], scope: Scope) -> dict[str, tuple[float, 
     for name, value in table.items():
         with located(f"over: {name}"):
             over[name] = _read_bounds(name, scope.parameters[name], value)
-    sizes = math.prod(int(high - low) + 1 for name, (low, high) in over.items() if scope.kind(name) == "size")
+    ranges = [span for name, span in over.items() if scope.parameters[name].shapes_states]
+    sizes = math.prod(int(high - low) + 1 for low, high in ranges)
     if sizes > MAX_SIZE_COMBINATIONS:
         raise InputError(f"over: There are {sizes:,} sizes to try, one by one; the limit is {MAX_SIZE_COMBINATIONS:,}.")
     return over
 
 
-def _read_bounds(name: str, parameter: Any, value: Any) -> tuple[float, float]:
-    if parameter.kind not in NUMERIC_KINDS:
+def _read_bounds(name: str, parameter: Real, value: Any) -> tuple[float, float]:
+    if not parameter.is_number:
         raise InputError("Only numbers can be optimized. To compare other values, list them in [sweep].")
-    low, high, _ = read_span(read_interval_ends(value, ["from", "to"]), parameter.kind)
+    low, high, _ = read_span(read_interval_ends(value, ["from", "to"]), kind_of(parameter))
     if low > high:
         raise InputError(f"The low bound {low:g} is above the high bound {high:g}.")
-    if parameter.kind in COUNTING_KINDS and not (low.is_integer() and high.is_integer()):
-        raise InputError(f"The bounds of a {parameter.kind} must be whole numbers; got {low:g} and {high:g}.")
+    if parameter.is_count and not (low.is_integer() and high.is_integer()):
+        raise InputError(f"The bounds of a {kind_of(parameter)} must be whole numbers; got {low:g} and {high:g}.")
     return checked_number(name, parameter, low), checked_number(name, parameter, high)

@@ -7,7 +7,7 @@ from qjax.analysis import check_measures, list_measures
 from qjax.errors import InputError, unknown_name
 from qjax.language import Model
 from qjax.limits import MAX_NAME_LENGTH
-from qjax.studies.values import CONSTANT, NUMERIC_KINDS, Option, read_option
+from qjax.studies.values import CONSTANT, Option, kind_of, read_option
 from qjax.syntax.expressions import FUNCTIONS, Constraint, Expression, parse_constraint, parse_expression
 from qjax.syntax.names import find_name, new_name, resolve_name
 
@@ -32,10 +32,10 @@ class Scope:
         self.used: set[str] = set()
 
     def kind(self, name: str) -> str:
-        return self.parameters[name].kind if name in self.parameters else CONSTANT
+        return kind_of(self.parameters[name]) if name in self.parameters else CONSTANT
 
     def is_numeric(self, name: str) -> bool:
-        return self.kind(name) in (*NUMERIC_KINDS, CONSTANT)
+        return name not in self.parameters or self.parameters[name].is_number
 
     def declare_constant(self, key: str) -> str:
         name = new_name(key)
@@ -116,11 +116,11 @@ class Scope:
             hint = f" Notes go in a column named {LABEL!r}." if self.places[name].startswith(HEADER) else ""
             raise InputError(f"{error} A name of your own must be a number that an expression uses.{hint}")
 
-    def defaults(self) -> dict[str, Any]:
+    def defaults(self, missing_from: str | None = "[params] or [sweep]") -> dict[str, Any]:
         """The defaults of the parameters that are not given. It is an error if one that is needed has none."""
         absent = {name: parameter for name, parameter in self.parameters.items() if name not in self.places}
         missing = [name for name, it in absent.items() if it.required or (name in self.used and it.default is None)]
         if missing:
             wanted = "; ".join(f"{name} ({absent[name].describe()})" for name in missing)
-            raise InputError(f"Missing from [params] or [sweep]: {wanted}.")
+            raise InputError(f"Missing from {missing_from}: {wanted}." if missing_from else f"Missing: {wanted}.")
         return {name: parameter.default for name, parameter in absent.items() if parameter.default is not None}

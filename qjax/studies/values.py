@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from qjax.distributions import ARRIVALS, MAP, MMAP, PH, SERVICES, as_arrivals, as_service
+from qjax.analysis.keywords import catalogue_name, read_choice
+from qjax.arrays import Process
+from qjax.distributions import as_arrivals, as_service
 from qjax.errors import InputError
+from qjax.language.parameters import Array, Choice, Parameter, Real, Service
 from qjax.limits import MAX_THRESHOLD
-from qjax.syntax.names import resolve_name
 from qjax.syntax.recipes import Parse, Recipe, describe, read_entries, read_process
 
-NUMERIC_KINDS = ("real", "threshold", "size")
 COUNTING_KINDS = ("threshold", "size")
 # The kind of a name that is no parameter of the model.
 CONSTANT = "constant"
@@ -31,20 +32,17 @@ class Option:
         return self.value.names if isinstance(self.value, Recipe) else frozenset()
 
 
-def read_option(value: Any, parameter: Any, parse: Parse) -> Option:
-    if parameter.kind == "choice":
-        options = {str(option): option for option in parameter.options}
-        name = resolve_name("choice", str(value) if isinstance(value, int | float) else value, options)
-        return Option(name, options[name], name)
-    if parameter.kind == "array":
+def read_option(value: Any, parameter: Parameter, parse: Parse) -> Option:
+    if isinstance(parameter, Choice):
+        option = read_choice("choice", parameter, value)
+        return Option(str(option), option, str(option))
+    if isinstance(parameter, Array):
         return _from_recipe(read_entries(value, parameter.ndim, parse))
-    is_service = parameter.kind == "service"
+    is_service = isinstance(parameter, Service)
     if isinstance(value, str):
-        name = resolve_name(
-            *(("service time", value, SERVICES) if is_service else ("arrival process", value, ARRIVALS))
-        )
+        name = catalogue_name(parameter, value)
         return Option(name, name, name)
-    if isinstance(value, PH | MAP | MMAP):
+    if isinstance(value, Process):
         if value.batch_shape:
             raise InputError("A study takes single processes. To compare several, list them in [sweep].")
         if is_service:
@@ -66,9 +64,14 @@ def _from_recipe(recipe: Recipe, label: Any = None) -> Option:
     return Option(label.strip(), value, document | {"label": label.strip()})
 
 
-def in_range(parameter: Any, values: Any) -> np.ndarray:
-    """Which numbers the parameter can take."""
-    return parameter.allows(np.asarray(values, dtype=float))
+def is_whole(parameter: Parameter) -> bool:
+    """Whether it takes whole numbers alone."""
+    return parameter.is_count and (parameter.shapes_states or getattr(parameter, "whole", False))
+
+
+def kind_of(parameter: Parameter) -> str:
+    """To a study, a whole threshold is a size. That it is data matters only to the solver."""
+    return "size" if is_whole(parameter) else parameter.kind
 
 
 def check_limit(kind: str, largest: float) -> None:
@@ -76,12 +79,12 @@ def check_limit(kind: str, largest: float) -> None:
         raise InputError(f"{largest:,.15g} is above the limit of {MAX_THRESHOLD:,} for a {kind}.")
 
 
-def checked_number(name: str, parameter: Any, number: float) -> float | int:
+def checked_number(name: str, parameter: Real, number: float) -> float | int:
     """A number that holds at every point, so that a bad one would spoil them all."""
-    check_limit(parameter.kind, number)
-    if not in_range(parameter, number):
+    check_limit(kind_of(parameter), number)
+    if not parameter.allows(np.float64(number)):
         raise parameter.refusal(name, number)
-    return int(number) if parameter.kind in COUNTING_KINDS and number.is_integer() else number
+    return int(number) if parameter.is_count and number.is_integer() else number
 
 
 def number_column(kind: str, values: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import qjax
+from qjax.optimizer.steps import descent
 
 OPTIMA = json.loads((Path(__file__).parents[1] / "reference" / "optima.json").read_text())
 
@@ -111,7 +112,7 @@ def test_random_problems_agree_with_an_exhaustive_search(starts):
     assert_allclose(found.cost, np.where(feasible, costs.min(-1), np.nan), rtol=1e-8)
     assert_allclose(found.best["N"], np.where(feasible, costs.argmin(-1) + 1, np.nan))
     slack = 1 - found.measures["mean_in_system"][feasible] / problems["limit"][feasible]
-    assert slack.min() >= 0
+    assert slack.min() > 1e-13  # clear of the rounding of any other solve
     assert found.binding_constraints["mean_in_system <= limit"][feasible][slack < 1e-7].all()
     assert (found.binding_bounds["mu"] == "high").tolist() == (found.best["mu"] == 8).tolist()
     assert min((slack < 1e-7).sum(), (found.best["mu"] == 8).sum(), (~feasible).sum()) >= 3
@@ -150,7 +151,7 @@ def test_a_given_threshold_limits_the_one_that_is_chosen():
     assert_allclose(found.neighbours["n+1"], [np.nan, np.nan, np.nan, np.inf])
 
 
-def test_a_size_is_enumerated():
+def test_every_number_of_servers_is_tried():
     found = qjax.optimize("mmc", minimize="mean_in_system + c", over={"c": (1, 2)}, lam=[0.25, 1, 3], mu=1, measures=[])
     assert found.status.name.tolist() == ["ok", "ok", "infeasible"]
     assert_allclose(found.best["c"], [1, 2, np.nan])
@@ -192,13 +193,36 @@ def test_a_function_is_not_remembered_with_the_old_values_of_its_variables():
         assert found.best == {"N": setup**0.5}
 
 
+def test_a_cost_with_steps_is_solved_in_one_control_and_not_vouched_for_in_two():
+    # The quantile of M/M/1 falls to k - 1 where mu = lam * 20**(1/k), so each optimum is at such an edge.
+    k, price = np.arange(1, 200), np.array([0.5, 2, 11, 40, 150])
+    edge = 20 ** (1 / k)
+    goal = {"minimize": "level_quantile(0.95) + price*(mu + 1/lam)", "c": 1, "measures": [], "price": price}
+    found = qjax.optimize("mmc", **goal, over={"mu": (0.5, 5)}, lam=1)
+    assert found.ok.all()
+    assert_allclose(found.cost, (k - 1 + price[:, None] * (edge + 1)).min(-1), rtol=1e-9)
+    found = qjax.optimize("mmc", **goal, over={"mu": (0.5, 5), "lam": (0.1, 2)})
+    assert (found.status == "not_converged").all()
+    assert_allclose(found.cost, (k - 1 + 2 * price[:, None] * np.sqrt(edge)).min(-1), rtol=1e-4)
+
+
+def test_an_option_that_xla_has_lost_is_left_out():
+    assert descent._xla_has_option("xla_backend_optimization_level", 0)
+    assert not descent._xla_has_option("xla_cpu_use_no_such_option", False)
+
+
+def test_too_many_sizes_are_refused():
+    with pytest.raises(qjax.InputError, match="5,000 sizes"):
+        qjax.optimize("retrial_buffer", minimize="L", over={"L": (1, 5000)})
+
+
 def test_a_cost_that_falls_to_the_edge_of_stability_has_no_optimum():
     found = qjax.optimize("mmc", minimize="mu", over={"mu": (1, 6)}, lam=2, c=1, measures=[], starts=1)
     assert found.status == "not_converged"
     assert 2 < found.best["mu"] < 2.001
 
 
-@pytest.mark.parametrize("optimizer", [optax.adam(0.05), optax.lbfgs()], ids=["adam", "lbfgs"])
+@pytest.mark.parametrize("optimizer", [optax.lookahead(optax.adam(0.05), 5, 0.5), optax.lbfgs()], ids=["adam", "lbfgs"])
 def test_any_optax_optimiser_takes_the_steps(optimizer):
     given = {"lam": 4, "price": 1, "limit": [5, 1.5], "subject_to": "mean_in_system <= limit"}
     found = qjax.optimize("mmc", **MM1, **given, optimizer=optimizer, start={"mu": 9.5}, starts=1)
@@ -220,7 +244,8 @@ def test_any_optax_optimiser_takes_the_steps(optimizer):
         ({"subject_to": lambda p: p.wait_quantile(p.mu)}, "fixed number"),
         ({"subject_to": lambda p: p.wait_quantile(2)}, "wait_quantile"),
         ({"over": {"mu": (3, 1)}}, "above the high bound"),
-        ({"over": {"mu": (1, 3), "capacity": (1, 5000)}}, "5,000 sizes"),
+        ({"over": {"mu": (1, 3), "capacity": (1, 2.5)}}, "bounds of a size must be whole numbers"),
+        ({"capacity": 2.5}, "capacity must be a whole number"),
         ({"over": np.array([1, 3])}, "table of name = value"),
         ({"start": np.array([1, 3])}, "table of name = value"),
         ({"mu": 2}, "given twice"),

@@ -1,24 +1,53 @@
-"""Lists of outcomes from many problems, and how the best are picked from them."""
+"""Lists of policies and of outcomes from many problems, and how the best are picked from them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int
 
-from qjax.optimizer.steps.descent import Outcome
+from qjax.optimizer.outcome import Outcome
+
+
+class Candidates(NamedTuple):
+    """Policies to try, with the problem that each belongs to."""
+
+    owner: Int[np.ndarray, " rows"]
+    policy: Float[np.ndarray, "rows controls"]
+
+    @classmethod
+    def each_of(cls, owner: np.ndarray, policies: Float[np.ndarray, "owners each controls"]) -> "Candidates":
+        owners, each, controls = policies.shape
+        return cls(np.repeat(owner, each), policies.reshape(owners * each, controls))
+
+    def take(self, rows: np.ndarray) -> "Candidates":
+        return Candidates(self.owner[rows], self.policy[rows])
 
 
 class Found(NamedTuple):
-    """Outcomes with the problem that each belongs to."""
+    """Outcomes, with the problem that each belongs to."""
 
-    owner: np.ndarray
+    owner: Int[np.ndarray, " rows"]
     outcome: Outcome
 
-    def take(self, rows: Any) -> "Found":
+    @property
+    def candidates(self) -> Candidates:
+        return Candidates(self.owner, self.outcome.policy)
+
+    def take(self, rows: np.ndarray) -> "Found":
         return jax.tree.map(lambda column: column[rows], self)
 
+    def answered(self) -> "Found":
+        return self.take(np.isfinite(self.outcome.cost))
 
-def join(*parts: Found) -> Found:
+    def feasible(self) -> "Found":
+        return self.take(self.outcome.violation == 0)
+
+
+Rows = TypeVar("Rows", Candidates, Found)
+
+
+def join(*parts: Rows) -> Rows:
     return jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
 
 

@@ -4,21 +4,32 @@ A fixed number of lanes step together, and a lane whose descent ends takes the n
 for a slower one, and one compilation serves any number of them.
 """
 
+import contextlib
+import contextvars
 import functools
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax import Array
+from jaxtyping import Bool, Float, Int
 
+from qjax.devices import chosen_devices
 from qjax.kernels import jit_by_kernel, selected_kernel
-from qjax.optimizer.controls import from_unit, to_unit
+from qjax.optimizer.controls import Policies, from_unit, to_unit
+from qjax.optimizer.outcome import TIE, Outcome, blank_outcome, outcome_of
 from qjax.optimizer.problem import Data, Evaluation, Problem
-from qjax.optimizer.steps.projected import projected
+from qjax.optimizer.steps.projected import ProjectedState, projected
 from qjax.optimizer.steps.quadratic import Point
-from qjax.optimizer.steps.sqp import sqp
+from qjax.optimizer.steps.sqp import SqpState, sqp
+from qjax.studies.groups import in_row_order, padded_calls
+
+Positions = Float[Array, "lanes controls"]
+Tree = TypeVar("Tree")
 
 _TASKS_PER_LANE = 64
 # A descent that meets an infinite slope, as that of sqrt at 0, then evaluates this far inside the bounds.
@@ -26,150 +37,135 @@ _INSET = 1e-15
 
 
 @dataclass(frozen=True)
-class Machine:
+class Program:
     """All that is compiled in. With no `optimizer`, steps are those of `sqp`.
 
-    A `brief` job is a few problems on a CPU, which take longer to compile than to run.
+    A `small_job` is a few problems on a CPU, which take longer to compile than to run.
     """
 
     problem: Problem
     optimizer: optax.GradientTransformation | None
     lanes: int
-    brief: bool
+    small_job: bool
 
 
 class Plan(NamedTuple):
-    """If `relaxed`, the thresholds move too, through fractional values."""
+    """If `relaxed`, the thresholds that may be fractional move too."""
 
-    relaxed: Any
-    tolerance: Any
-    max_steps: Any
-
-
-class Outcome(NamedTuple):
-    """The best point of each descent. With no answer, its cost and violation are infinite."""
-
-    policy: Any
-    cost: Any
-    violation: Any
-    broken: Any  # for each constraint
-    tight: Any  # for each constraint
-    code: Any
-    converged: Any
-    evaluations: Any
+    relaxed: bool
+    tolerance: float
+    max_steps: int
 
 
 class _Lanes(NamedTuple):
-    task: Any
-    position: Any
-    inset: Any
-    state: Any
+    task: Int[Array, " lanes"]
+    position: Positions
+    inset: Bool[Array, " lanes"]
+    state: SqpState | ProjectedState
     best: Outcome
 
 
-def descend(machine: Machine, data: Data, starts: np.ndarray, plan: Plan) -> Outcome:
-    """A descent from each start, for the problem in the same row of `data`."""
-    return _in_calls(run_descents, machine, data, starts, plan)
+class _Loop(NamedTuple):
+    lanes: _Lanes
+    next_task: Int[Array, ""]
+    results: Outcome
 
 
-def evaluate(machine: Machine, data: Data, policies: np.ndarray) -> Outcome:
-    """The policies as they are, with no derivatives."""
-    return _in_calls(_run_evaluations, replace(machine, optimizer=None), data, policies)
+def descend(program: Program, data: Data, starts: Policies, plan: Plan) -> Outcome:
+    """The best point of a descent from each start, for the problem in the same row of `data`."""
+    devices = chosen_devices() or (None,)
+    length = program.lanes * _TASKS_PER_LANE
+    parts = []
+    for device, share in zip(devices, np.array_split(np.arange(len(starts)), len(devices)), strict=True):
+        for rows, padded in padded_calls(share, length):
+            arguments = (run_descents, selected_kernel(), program, data.take(padded), starts[padded], len(rows), plan)
+            # Each device has a loop of its own. In an empty context, the solves within it stay on that device.
+            with jax.default_device(device) if device else contextlib.nullcontext():
+                parts.append((rows, contextvars.Context().run(_compiled, *arguments)))
+    return in_row_order(parts)
 
 
-def _in_calls(run: Any, machine: Machine, data: Data, policies: np.ndarray, *more: Any) -> Outcome:
-    capacity, total, parts = machine.lanes * _TASKS_PER_LANE, len(policies), []
-    if not total:
-        return _blank(machine.problem, 0, np)
-    for first in range(0, total, capacity):
-        rows, count = np.minimum(np.arange(first, first + capacity), total - 1), min(capacity, total - first)
-        parts.append(_compiled(run, selected_kernel(), machine, data.take(rows), policies[rows], count, *more))
-    return jax.tree.map(lambda *columns: np.concatenate(columns)[:total], *parts)
-
-
-def _compiled(run: Any, kernel: str, machine: Machine, *arguments: Any) -> Outcome:
-    return _jit(hasty=machine.brief and kernel != "portable")(run, kernel, machine, *arguments)
+def _compiled(run: Callable[..., Outcome], kernel: str, program: Program, *arguments: Any) -> Outcome:
+    return _jit(unoptimized=program.small_job and kernel != "portable")(run, kernel, program, *arguments)
 
 
 @functools.cache
-def _jit(hasty: bool) -> Any:
+def _jit(unoptimized: bool) -> Callable[..., Outcome]:
     """A step is many tiny operations, which XLA's older CPU code generator compiles in half the time.
 
     Unoptimised code halves that again, and costs little where the native kernel does the heavy work.
     """
 
-    def optimize(run: Any, kernel: str, machine: Machine, *arguments: Any) -> Outcome:
-        return run(machine, *arguments)
+    def optimize(run: Callable[..., Outcome], kernel: str, program: Program, *arguments: Any) -> Outcome:
+        return run(program, *arguments)
 
-    options = {"xla_cpu_use_fusion_emitters": False, **({"xla_backend_optimization_level": 0} if hasty else {})}
+    wanted: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    if unoptimized:
+        wanted["xla_backend_optimization_level"] = 0
+    options = {name: value for name, value in wanted.items() if _xla_has_option(name, value)}
     return jax.jit(optimize, static_argnums=(0, 1, 2), compiler_options=options)
 
 
-def _blank(problem: Problem, rows: int, xp: Any = jnp) -> Outcome:
-    endless, each = xp.full(rows, np.inf, float), xp.zeros((rows, len(problem.formulas) - 1), bool)
-    policy, none = xp.zeros((rows, len(problem.controls))), xp.zeros(rows, np.int32)
-    return Outcome(policy, endless, endless, each, each, none, xp.zeros(rows, bool), none)
-
-
-def _outcome(policy: Any, found: Evaluation, steepness: Any, evaluations: Any) -> Outcome:
-    cost, constraints = found.values[:, 0], found.values[:, 1:]
-    answered = jnp.isfinite(cost)
-    violation = jnp.where(answered, jnp.maximum(constraints, 0).sum(-1), jnp.inf)
-    tight = -constraints <= 1e-7 * (steepness + found.magnitudes[:, 1:])
-    cost, code = jnp.where(answered, cost, jnp.inf), found.code.astype(np.int32)
-    return Outcome(policy, cost, violation, constraints > 0, tight, code, answered, evaluations)
+@functools.cache
+def _xla_has_option(name: str, value: Any) -> bool:
+    """Options come and go between releases. These only save time, so the optimiser does without."""
+    try:
+        jax.jit(lambda: None).lower().compile(compiler_options={name: value})
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return False
+    return True
 
 
 @jit_by_kernel
-def _run_evaluations(machine: Machine, data: Data, policies: Any, count: Any) -> Outcome:
-    def tile(number: Any, results: Outcome) -> Outcome:
-        rows = number * machine.lanes + jnp.arange(machine.lanes)
-        found = machine.problem.evaluate(data.take(rows), policies[rows])
-        outcome = _outcome(policies[rows], found, 0.0, jnp.ones(machine.lanes, np.int32))
-        return jax.tree.map(
-            lambda all, new: jax.lax.dynamic_update_slice_in_dim(all, new, rows[0], 0), results, outcome
-        )
-
-    return jax.lax.fori_loop(0, -(-count // machine.lanes), tile, _blank(machine.problem, len(policies)))
-
-
-@jit_by_kernel
-def run_descents(machine: Machine, data: Data, starts: Any, count: Any, plan: Plan) -> Outcome:
+def run_descents(program: Program, data: Data, starts: Policies, count: int, plan: Plan) -> Outcome:
     """Descend from the first `count` starts."""
-    problem, constraints = machine.problem, len(machine.problem.formulas) - 1
-    stepper = sqp(constraints) if machine.optimizer is None else projected(machine.optimizer, constraints)
+    problem = program.problem
+    constraints = len(problem.formulas) - 1
+    stepper = sqp(constraints) if program.optimizer is None else projected(program.optimizer, constraints)
     positions = to_unit(problem.controls, starts, problem.known(data), jnp)
 
-    def begin(task: Any) -> _Lanes:
-        state = jax.vmap(stepper.init)(positions[task])
-        return _Lanes(task, positions[task], jnp.zeros(len(task), bool), state, _blank(problem, len(task)))
+    def begin(task: Int[Array, " lanes"]) -> _Lanes:
+        return _Lanes(
+            task=task,
+            position=positions[task],
+            inset=jnp.zeros(len(task), bool),
+            state=jax.vmap(stepper.init)(positions[task]),
+            best=blank_outcome(problem, len(task)),
+        )
 
-    def advance(carry: tuple[_Lanes, Any, Outcome]) -> tuple[_Lanes, Any, Outcome]:
-        lanes, next_task, results = carry
-        lanes, done = _step(problem, stepper, data.take(lanes.task), starts[lanes.task], plan, lanes)
+    def advance(loop: _Loop) -> _Loop:
+        lanes, done = _step(problem, stepper, data.take(loop.lanes.task), starts[loop.lanes.task], plan, loop.lanes)
         ended = done & (lanes.task < count)
         rows = jnp.where(ended, lanes.task, len(starts))
-        results = jax.tree.map(lambda all, new: all.at[rows].set(new, mode="drop"), results, lanes.best)
-        task = jnp.where(ended, next_task + jnp.cumsum(ended) - 1, lanes.task)
-        return _where(done, begin(task), lanes), next_task + ended.sum(), results
+        results = jax.tree.map(lambda all, new: all.at[rows].set(new, mode="drop"), loop.results, lanes.best)
+        task = jnp.where(ended, loop.next_task + jnp.cumsum(ended) - 1, lanes.task)
+        return _Loop(_where(done, begin(task), lanes), loop.next_task + ended.sum(), results)
 
-    carry = begin(jnp.arange(machine.lanes)), jnp.asarray(machine.lanes, int), _blank(problem, len(starts))
-    return jax.lax.while_loop(lambda carry: (carry[0].task < count).any(), advance, carry)[2]
+    first = _Loop(
+        begin(jnp.arange(program.lanes)), jnp.asarray(program.lanes, int), blank_outcome(problem, len(starts))
+    )
+    return jax.lax.while_loop(lambda loop: (loop.lanes.task < count).any(), advance, first).results
 
 
-def _step(problem: Problem, stepper: Any, data: Data, starts: Any, plan: Plan, lanes: _Lanes) -> tuple[_Lanes, Any]:
+def _step(
+    problem: Problem,
+    stepper: optax.GradientTransformationExtraArgs,
+    data: Data,
+    starts: Policies,
+    plan: Plan,
+    lanes: _Lanes,
+) -> tuple[_Lanes, Bool[Array, " lanes"]]:
     """Evaluate each lane's position and move it. Also says which lanes have ended."""
 
-    def at(position: Any, data: Data = data, starts: Any = starts) -> tuple[Any, tuple[Any, Evaluation]]:
+    def at(position: Positions, data: Data = data, starts: Policies = starts) -> tuple[Array, tuple[Array, Evaluation]]:
         policy = from_unit(problem.controls, position, problem.known(data), starts, plan.relaxed)
         found = problem.evaluate(data, policy)
         return found.values, (policy, found)
 
-    def update(point: Point, state: Any, varying: dict[str, Any], start: Any) -> tuple[Any, Any]:
-        def for_line_search(position: Any) -> tuple[Any, Any]:
-            alone = Data(data.shared, varying).take(None)
+    def update(point: Point, state: Any, varying: dict[str, Any], start: Array) -> tuple[Any, Any]:
+        def for_line_search(position: Array) -> tuple[Array, Array]:
             inside = jnp.where(position < 0, 0.0, jnp.where(position > 1, 1.0, position))
-            values = at(inside[None], alone, start[None])[0][0]
+            (values,), _ = at(inside[None], Data(data.shared, varying).take(None), start[None])
             return values[0], values[1:]
 
         extra = {"point": point, "tolerance": plan.tolerance, "evaluate": for_line_search}
@@ -177,25 +173,42 @@ def _step(problem: Problem, stepper: Any, data: Data, starts: Any, plan: Plan, l
 
     inset = jnp.where(lanes.inset, _INSET, 0.0)[:, None]
     slopes, (policy, found) = _jacobians(at, jnp.clip(lanes.position, inset, 1 - inset), len(problem.formulas))
-    point = Point(lanes.position, found.values[:, 0], slopes[:, 0], found.values[:, 1:], slopes[:, 1:])
+    point = Point(
+        position=lanes.position,
+        cost=found.values[:, 0],
+        gradient=slopes[:, 0],
+        constraints=found.values[:, 1:],
+        jacobian=slopes[:, 1:],
+        doubt=TIE * found.magnitudes[:, 1:],
+    )
     updates, state = jax.vmap(update)(point, lanes.state, data.varying, starts)
-    position = optax.apply_updates(lanes.position, updates)
+    position = lanes.position + updates
     position = jnp.where(position < 1e-15, 0.0, jnp.where(position > 1 - 1e-15, 1.0, position))
     again = jnp.isfinite(point.cost) & ~jnp.isfinite(slopes).all((1, 2)) & ~lanes.inset
     position, state = _where(again, (lanes.position, lanes.state), (position, state))
 
-    best, evaluations = lanes.best, lanes.best.evaluations + 1
-    new = _outcome(policy, found, point.steepness, evaluations)
-    no_dearer = new.cost <= best.cost + 1e-14 * jnp.abs(best.cost)
-    best = _where((new.violation < best.violation) | ((new.violation == best.violation) & no_dearer), new, best)
+    best = _keep_better(lanes.best, outcome_of(policy, found, jnp.abs(slopes).sum(-1)), state, plan.tolerance)
+    moved = _Lanes(task=lanes.task, position=position, inset=lanes.inset | again, state=state, best=best)
+    return moved, state.done | (best.evaluations >= plan.max_steps)
+
+
+def _keep_better(old: Outcome, new: Outcome, state: SqpState | ProjectedState, tolerance: float) -> Outcome:
+    no_dearer = new.rank <= old.rank + 1e-14 * jnp.abs(old.rank)
+    best = _where((new.violation < old.violation) | ((new.violation == old.violation) & no_dearer), new, old)
     # A descent can pass through a better point than the one at which it converges.
-    last, tolerance = state.accepted, plan.tolerance
-    same = last.cost - best.cost <= 1e3 * tolerance**2 * (jnp.abs(best.cost) + jnp.abs(last.gradient).sum(-1))
-    best = best._replace(converged=state.converged & same, evaluations=evaluations)
-    return _Lanes(lanes.task, position, lanes.inset | again, state, best), state.done | (evaluations >= plan.max_steps)
+    steepness = jnp.abs(state.accepted.gradient).sum(-1)
+    same = state.accepted.cost - best.cost <= 1e3 * tolerance**2 * (jnp.abs(best.cost) + steepness)
+    return best._replace(
+        converged=state.converged & same,
+        stalled=state.converged & (state.stalled | (steepness == 0)),
+        on_step=state.on_step,
+        evaluations=old.evaluations + 1,
+    )
 
 
-def _jacobians(function: Any, positions: Any, outputs: int) -> tuple[Any, Any]:
+def _jacobians(
+    function: Callable[[Positions], tuple[Array, Tree]], positions: Positions, outputs: int
+) -> tuple[Float[Array, "lanes outputs controls"], Tree]:
     """Lanes do not affect each other, so one pass serves them all. The mode is the one with fewer passes."""
     lanes, inputs = positions.shape
     if outputs <= inputs:
@@ -206,5 +219,5 @@ def _jacobians(function: Any, positions: Any, outputs: int) -> tuple[Any, Any]:
     return jax.vmap(lambda seed: jax.jvp(function, (positions,), (seed,), has_aux=True)[1:], out_axes=(2, None))(seeds)
 
 
-def _where(condition: Any, chosen: Any, other: Any) -> Any:
+def _where(condition: Bool[Array, " lanes"], chosen: Tree, other: Tree) -> Tree:
     return jax.vmap(optax.tree.where)(condition, chosen, other)

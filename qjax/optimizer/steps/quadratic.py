@@ -1,25 +1,49 @@
-"""The small quadratic programme behind each step. It needs no library factorisation, so it runs on any device."""
+"""The small quadratic programme behind each step. It needs no library factorisation, so it runs on any device.
+
+    minimise  g p + p B p / 2    subject to  A p <= r
+
+where the rows of A are the linearised constraints and the sides of the unit box. With H = B^-1, the multipliers z solve
+the linear complementarity problem
+
+    w = (r + A H g) + A H A' z >= 0        z >= 0        z w = 0
+
+and the step is p = -H (g + A' z).
+Source: Murty, Note on a Bard-type scheme for solving the complementarity problem, Opsearch 11, 1974.
+"""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
 # Constraints give way a little, so that a programme whose constraints conflict still has a solution.
 _SOFTNESS = 1e-9
 # Steps aim this far inside a constraint, in widths of the box, so that it holds in spite of rounding.
-MARGIN = 1e-10
+_MARGIN = 1e-10
 
 
 class Point(NamedTuple):
     """A position in the unit box, with the cost, the constraints (which hold when at most 0) and their derivatives."""
 
-    position: Array
-    cost: Array
-    gradient: Array
-    constraints: Array
-    jacobian: Array
+    position: Float[Array, " controls"]
+    cost: Float[Array, ""]
+    gradient: Float[Array, " controls"]
+    constraints: Float[Array, " constraints"]
+    jacobian: Float[Array, "constraints controls"]
+    doubt: Float[Array, " constraints"]  # how far rounding may move each
+
+    @classmethod
+    def unevaluated(cls, position: Array, constraint_count: int) -> "Point":
+        return cls(
+            position=position,
+            cost=jnp.zeros(()),
+            gradient=jnp.zeros(len(position)),
+            constraints=jnp.zeros(constraint_count),
+            jacobian=jnp.zeros((constraint_count, len(position))),
+            doubt=jnp.zeros(constraint_count),
+        )
 
     @property
     def usable(self) -> Array:
@@ -35,15 +59,22 @@ class Point(NamedTuple):
 
     @property
     def excess(self) -> Array:
-        return self.constraints + MARGIN * self.steepness
+        """Steps aim at 0. That is clear of the doubt too, unless the constraint hardly moves."""
+        return self.constraints + jnp.clip(1.5 * self.doubt, _MARGIN * self.steepness, 1e-3 * self.steepness)
 
 
 class Solved(NamedTuple):
     """`residual` is the gradient of the Lagrangian, bounds included. It vanishes at an optimum."""
 
-    step: Array
-    multipliers: Array
-    residual: Array
+    step: Float[Array, " controls"]
+    multipliers: Float[Array, " constraints"]
+    residual: Float[Array, " controls"]
+
+
+class _Pivoting(NamedTuple):
+    tableau: Float[Array, "rows rows+1"]
+    active: Bool[Array, " rows"]
+    pivots: Int[Array, ""]
 
 
 def times(matrix: Array, vector: Array) -> Array:
@@ -52,11 +83,8 @@ def times(matrix: Array, vector: Array) -> Array:
 
 
 def best_step(at: Point, inverse_hessian: Array, multipliers: Array) -> Solved:
-    """The step p that minimises g p + p B p / 2 in the unit box, subject to the linearised constraints.
-
-    B is the inverse of `inverse_hessian`. The nearer `multipliers` is to the result's, the less a constraint gives way.
-    """
-    size, count = len(at.position), len(at.constraints)
+    """The nearer `multipliers` is to the result's, the less a constraint gives way."""
+    count, size = at.jacobian.shape
     normals = jnp.concatenate([at.jacobian, -jnp.eye(size), jnp.eye(size)])
     room = jnp.concatenate([-at.excess, at.position, 1 - at.position])
     moves = times(inverse_hessian, normals[:, None, :])
@@ -77,19 +105,18 @@ def _complementary(matrix: Array, offset: Array) -> Array:
     size = len(offset)
     index = jnp.arange(size + 1)
 
-    def unfinished(state: tuple[Array, Array, Array]) -> Array:
-        tableau, _, pivots = state
-        return (tableau[:, -1] < 0).any() & (pivots < 4 * size)
+    def unfinished(state: _Pivoting) -> Array:
+        return (state.tableau[:, -1] < 0).any() & (state.pivots < 4 * size)
 
-    def pivot(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        tableau, active, pivots = state
-        chosen = index == jnp.where(tableau[:, -1] < 0, index[:-1], size).min()
-        row, column = times(tableau.T, chosen[:-1]), times(tableau, chosen)
+    def pivot(state: _Pivoting) -> _Pivoting:
+        chosen = index == jnp.where(state.tableau[:, -1] < 0, index[:-1], size).min()
+        row = times(state.tableau.T, chosen[:-1])
+        column = times(state.tableau, chosen)
         solved = jnp.where(chosen, 1.0, -row) / times(row, chosen)
-        others = jnp.where(chosen, 0.0, tableau) + column[:, None] * solved
-        return jnp.where(chosen[:-1, None], solved, others), active ^ chosen[:-1], pivots + 1
+        others = jnp.where(chosen, 0.0, state.tableau) + column[:, None] * solved
+        return _Pivoting(jnp.where(chosen[:-1, None], solved, others), state.active ^ chosen[:-1], state.pivots + 1)
 
-    start = jnp.column_stack([matrix, offset]), jnp.zeros(size, bool), jnp.zeros((), int)
+    start = _Pivoting(jnp.column_stack([matrix, offset]), jnp.zeros(size, bool), jnp.zeros((), int))
     tableau, active, _ = jax.lax.while_loop(unfinished, pivot, start)
     z = jnp.where(active, tableau[:, -1], 0.0)
     # A pivot on a soft constraint costs digits, which one step of refinement wins back.

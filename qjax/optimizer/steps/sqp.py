@@ -1,5 +1,18 @@
 """The default optimiser: sequential quadratic programming with damped BFGS curvature, as an optax transformation.
 
+The step p from the point x solves the programme of `quadratic`. It is cut to a radius, and accepted if it lowers
+
+    merit(x) = cost(x) + sum_i penalty_i max(constraint_i(x), 0)
+
+by some share of what the programme expected. With s the step and y the change in the gradient of the Lagrangian,
+
+    y <- t y + (1 - t) B s        t = min(1, 0.8 s B s / (s B s - s y))
+    H <- (I - s y' / s y) H (I - y s' / s y) + s s' / s y        H = B^-1
+
+Where the constraints are out of reach, the same steps minimise the distance to them instead.
+Source: Powell, A fast algorithm for nonlinearly constrained optimization calculations, 1978; Nocedal and Wright,
+Numerical Optimization, 2006, section 18.3.
+
 Each update judges the one point that was just evaluated, and proposes the next from the last point that it accepted.
 There is no inner line search, so all the descents of a batch need the solver at the same moment, and only once a step.
 """
@@ -9,36 +22,49 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
 from qjax.optimizer.steps.quadratic import Point, best_step, times
 
-_FIRST_RADIUS, _LARGEST_RADIUS, _SHORTEST_STEP = 0.1, 0.5, 1e-12
+_FIRST_RADIUS = 0.1
+_LARGEST_RADIUS = 0.5
+_SHORTEST_STEP = 1e-12
 _ROUNDING = 1e-14
+# The cost jumps if a step this short raises it by this share of its size and its slope together.
+_TINY_STEP = 1e-9
+_JUMP = 1e-7
 
 
 class SqpState(NamedTuple):
     accepted: Point
-    inverse_hessian: Array
-    multipliers: Array
-    penalties: Array
-    weights: Array  # of the constraints, while their violation is minimised in place of the cost; zero otherwise
-    expected_change: Array  # of the gradient, over the proposed step
-    expected_gain: Array
-    radius: Array
-    age: Array  # steps since the curvature was last forgotten
-    blocked: Array  # by points with no answer
-    done: Array
-    converged: Array
+    inverse_hessian: Float[Array, "controls controls"]
+    multipliers: Float[Array, " constraints"]
+    penalties: Float[Array, " constraints"]
+    weights: Float[Array, " constraints"]  # while their violation is minimised in place of the cost; zero otherwise
+    expected_change: Float[Array, " controls"]  # of the gradient, over the proposed step
+    expected_gain: Float[Array, ""]
+    radius: Float[Array, ""]
+    age: Int[Array, ""]  # steps since the curvature was last forgotten
+    blocked: Bool[Array, ""]  # by points with no answer
+    on_step: Bool[Array, ""]  # the cost jumps beside the accepted point
+    done: Bool[Array, ""]
+    converged: Bool[Array, ""]
+    stalled: Bool[Array, ""]  # no step gains, though the gradient does not vanish
 
 
 def sqp(constraint_count: int) -> optax.GradientTransformationExtraArgs:
     """`update` takes the evaluated `point` and a `tolerance`, whose square bounds the relative error of the cost."""
 
     def init(params: Any) -> SqpState:
-        size, zero, no = len(params), jnp.zeros(()), jnp.zeros((), bool)
-        vector, each = jnp.zeros(size), jnp.zeros(constraint_count)
-        point = Point(params, zero, vector, each, jnp.zeros((constraint_count, size)))
-        return SqpState(point, jnp.eye(size), each, each, each, vector, zero, zero, jnp.zeros((), int), no, no, no)
+        return SqpState(
+            accepted=Point.unevaluated(params, constraint_count),
+            inverse_hessian=jnp.eye(len(params)),
+            expected_change=jnp.zeros(len(params)),
+            age=jnp.zeros((), int),
+            **dict.fromkeys(["multipliers", "penalties", "weights"], jnp.zeros(constraint_count)),
+            **dict.fromkeys(["expected_gain", "radius"], jnp.zeros(())),
+            **dict.fromkeys(["blocked", "on_step", "done", "converged", "stalled"], jnp.zeros((), bool)),
+        )
 
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, SqpState]:
         point = extra["point"]._replace(position=params, gradient=updates)
@@ -58,7 +84,8 @@ def _aim(point: Point, weights: Array) -> Point:
     violations = weights * jnp.maximum(point.excess, 0)
     distance = jnp.sqrt(times(violations, violations))
     gradient = times(point.jacobian.T, weights * violations) / jnp.where(distance > 0, distance, 1.0)
-    nearer = Point(point.position, distance, gradient, -jnp.ones_like(weights), jnp.zeros_like(point.jacobian))
+    unconstrained = Point.unevaluated(point.position, len(weights))._replace(constraints=-jnp.ones_like(weights))
+    nearer = unconstrained._replace(cost=distance, gradient=gradient)
     return optax.tree.where(weights.any(), nearer, point)
 
 
@@ -79,7 +106,9 @@ def _begin(state: SqpState, point: Point) -> SqpState:
 
 
 def _judge(state: SqpState, point: Point) -> SqpState:
-    old, new = _aim(state.accepted, state.weights), _aim(point, state.weights)
+    """Accept or refuse the proposed point by its merit, set the next radius, and learn the curvature."""
+    old = _aim(state.accepted, state.weights)
+    new = _aim(point, state.weights)
     step = new.position - old.position
     length = jnp.abs(step).max()
     gain = old.cost - new.cost + times(state.penalties, jnp.maximum(old.excess, 0) - jnp.maximum(new.excess, 0))
@@ -93,23 +122,29 @@ def _judge(state: SqpState, point: Point) -> SqpState:
     learnt = _learn(state, step, jnp.where(step == 0, 0.0, change))
     # A point far up the wall beside the unstable region says nothing of the curvature here.
     telling = point.usable & jnp.isfinite(learnt).all() & ((share > -100) | (length < 1e-3))
+    jumped = new.cost - old.cost > _JUMP * (jnp.abs(old.cost) + jnp.abs(old.gradient).sum())
+    on_step = (state.on_step | jumped) & (length < _TINY_STEP)
+    free = on_step | (accept & (length < 0.5 * state.radius))
     return state._replace(
         accepted=optax.tree.where(accept, point, state.accepted),
         inverse_hessian=jnp.where(telling, learnt, state.inverse_hessian),
         radius=jnp.where(accept, longer, shorter),
         age=state.age + telling,
-        blocked=~jnp.isfinite(point.cost) | (state.blocked & ~(accept & (length < 0.5 * state.radius))),
+        blocked=~jnp.isfinite(point.cost) | (state.blocked & ~free),
+        on_step=on_step,
     )
 
 
 def _learn(state: SqpState, step: Array, change: Array) -> Array:
     """The BFGS update, with Powell's damping where the cost curves too little or downwards."""
-    seen, expected = times(step, change), times(step, state.expected_change)
+    seen = times(step, change)
+    expected = times(step, state.expected_change)
     first = (state.age == 1) & (seen > 0.2 * expected)
     matrix = jnp.where(first, jnp.eye(len(step)) * times(step, step) / seen, state.inverse_hessian)
     trust = jnp.where(seen < 0.2 * expected, 0.8 * expected / (expected - seen), 1.0)
     change = trust * change + (1 - trust) * state.expected_change
-    curvature, moved = times(step, change), times(matrix, change)
+    curvature = times(step, change)
+    moved = times(matrix, change)
     half = jnp.outer(step, (1 + times(change, moved) / curvature) * step / 2 - moved) / curvature
     return jnp.where(curvature > 0, matrix + half + half.T, jnp.nan)
 
@@ -118,7 +153,8 @@ def _propose(state: SqpState, tolerance: Array) -> tuple[Array, SqpState]:
     at = _aim(state.accepted, state.weights)
     step, multipliers, residual = best_step(at, state.inverse_hessian, state.multipliers)
     penalties = jnp.maximum(1.1 * multipliers, (state.penalties + multipliers) / 2)
-    violations, remaining = jnp.maximum(at.excess, 0), jnp.maximum(at.excess + times(at.jacobian, step), 0)
+    violations = jnp.maximum(at.excess, 0)
+    remaining = jnp.maximum(at.excess + times(at.jacobian, step), 0)
     gain = times(penalties, violations - remaining) - times(at.gradient, step)
     length = jnp.abs(step).max()
     fraction = jnp.minimum(1, state.radius / jnp.maximum(length, 1e-300))
@@ -143,4 +179,5 @@ def _propose(state: SqpState, tolerance: Array) -> tuple[Array, SqpState]:
         age=jnp.where(out_of_reach, 0, state.age),
         done=done,
         converged=done & state.accepted.usable & ~restoring & (settled | ~state.blocked),
+        stalled=stalled & ~settled & (length > _SHORTEST_STEP),
     )

@@ -1,0 +1,44 @@
+"""A progress bar on standard error, which work at any depth of a call can move."""
+
+import contextlib
+import contextvars
+import sys
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+_bar: "contextvars.ContextVar[tqdm | None]" = contextvars.ContextVar("progress", default=None)
+
+
+@contextlib.contextmanager
+def progress_bar(total: int, unit: str, shown: bool | None = None, done: int = 0) -> Iterator["tqdm"]:
+    """Unless `shown` is given, it appears only in a terminal, and only once the work has taken a while."""
+    from tqdm import tqdm
+
+    in_terminal = sys.stderr is not None and sys.stderr.isatty()
+    with tqdm(
+        total=total,
+        initial=done,
+        unit=f" {unit}",
+        unit_scale=total >= 1000,
+        miniters=0,
+        mininterval=0.2 if in_terminal else 5,  # a log file should not fill with redraws
+        disable=not (in_terminal if shown is None else shown),
+        delay=2 if shown is None else 0,
+        leave=shown is not None,
+    ) as bar:
+        token = _bar.set(bar)
+        try:
+            yield bar
+        finally:
+            _bar.reset(token)
+
+
+def advance(done: int = 0, doing: str | None = None) -> None:
+    """With nothing more `done`, it only moves the clock."""
+    if (bar := _bar.get()) is not None and not bar.disable:
+        if doing is not None:
+            bar.set_postfix_str(doing, refresh=False)
+        bar.update(min(done, bar.total - bar.n))

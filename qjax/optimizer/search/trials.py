@@ -1,0 +1,214 @@
+"""Trying policies for a batch of problems, and the log of what was found.
+
+A point costs as much as the bounds of its thresholds, so each policy is solved with the lowest bounds of a short
+ladder that hold it.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qjax import analysis, status
+from qjax.analysis.progress import advance
+from qjax.optimizer.controls import Numbers, allowed, to_unit
+from qjax.optimizer.goal import Settings
+from qjax.optimizer.outcome import Outcome, blank_outcome, outcome_of
+from qjax.optimizer.problem import Data, Problem
+from qjax.optimizer.search.found import Candidates, Found, first_of_each, join, row_keys
+from qjax.optimizer.steps.descent import Plan, Program, descend
+from qjax.studies.groups import bound_ladder, in_row_order, padded_calls, split_rows
+
+_PASS_BYTES = 2**28
+_TAPE_FACTOR = 8  # the memory of a gradient over that of a value
+# Below this many levels, or this many for all the problems together, a lower bound does not repay its compilation.
+_LOWEST_BOUND = 1024
+_LEVELS_WORTH_A_BOUND = 2**21
+
+
+class Trials:
+    """The first `count` rows of `data` are the problems. `log` holds the outcome of each policy that was optimised.
+
+    Programs are sized for `usual` problems, so that all the batches of a job share them.
+    """
+
+    def __init__(self, problem: Problem, data: Data, count: int, usual: int, settings: Settings) -> None:
+        self.problem = problem
+        self.data = data
+        self.count = count
+        self.usual = usual
+        self.settings = settings
+        self.controls = problem.controls
+        self.whole = problem.whole
+        self.everyone = np.arange(count)
+        self.on_cpu = jax.device_put(0).devices().pop().platform == "cpu"
+        self.small_job = self.on_cpu and usual < 64
+        self.codes_seen = np.zeros((count, len(status.NAMES)), bool)
+        self.unsettled = np.zeros(count, bool)
+        self.log = self._nothing()
+        self._ties: dict[tuple[int, bytes], dict[str, float]] = {}  # owner and policy -> a plain solve's measures
+        self._bytes_each: dict[Problem, int] = {}
+
+    def best(self) -> Found:
+        """For each problem that has any outcome."""
+        return self.log.take(self._best_rows())
+
+    def lookup(self, wanted: Candidates) -> tuple[np.ndarray, Found]:
+        """Which of these have had their thresholds tried, and the best outcomes of those that have."""
+        both = join(self.log.candidates, wanted)
+        logged, keys = np.split(row_keys(both.owner, both.policy[:, self.whole]), [len(self.log.owner)])
+        row_of = np.full(len(both.owner) + 1, -1)
+        rows = first_of_each(logged, self.log.outcome.violation, self.merit(self.log))
+        row_of[logged[rows]] = rows
+        tried = row_of[keys] >= 0
+        return tried, self.log.take(row_of[keys][tried])
+
+    def neighbours(self, best: Found) -> Iterator[tuple[str, Found]]:
+        """The outcomes with one threshold moved by one, under names such as "N-1"."""
+        for index in np.flatnonzero(self.whole):
+            for move in (-1, 1):
+                moved = best.outcome.policy + move * np.eye(len(self.controls))[index]
+                yield f"{self.controls[index].name}{move:+}", self.lookup(Candidates(best.owner, moved))[1]
+
+    def merit(self, found: Found, trust_converged: bool = True) -> np.ndarray:
+        """The cost. Of costs that are all but equal, a converged one wins, and then one that is on more bounds."""
+        outcome = found.outcome
+        bonus = 1e3 * self.settings.tolerance**2 * outcome.converged * trust_converged
+        if self.controls:
+            bonus = bonus + 1e-13 * np.isin(self.unit(found.candidates), [0, 1]).sum(-1)
+        return outcome.rank * (1 - np.sign(outcome.rank) * bonus)
+
+    def known(self, owner: np.ndarray) -> dict[str, Any]:
+        """The values that the ranges of the controls depend on."""
+        names = {name for control in self.controls for name in (control.ceiling, *control.floors)}
+        varying = {name: column[owner] for name, column in self.data.varying.items() if name in names}
+        return self.problem.known(Data(self.data.shared, varying))
+
+    def unit(self, candidates: Candidates) -> np.ndarray:
+        return np.asarray(to_unit(self.controls, candidates.policy, self.known(candidates.owner)))
+
+    def in_range(self, candidates: Candidates) -> np.ndarray:
+        return allowed(self.controls, candidates.policy, self.known(candidates.owner))
+
+    def record(self, found: Found) -> Found:
+        self.log = join(self.log, found)
+        return found
+
+    def evaluate(self, candidates: Candidates) -> Found:
+        """The policies as they are."""
+        if self.small_job and len(candidates.owner) < 1000 and not (self.settings.optimizer or self.whole.all()):
+            # A few wasted gradients save a compilation.
+            return self.descend(candidates, Plan(relaxed=False, tolerance=1.0, max_steps=1))
+        formulas = replace(self.problem, bounds=())
+
+        def run(problem: Problem, data: Data, policy: np.ndarray) -> Outcome:
+            measures, code = _solve(problem.measures, problem, data, policy)
+            return _outcomes(formulas, data, policy, measures, code)
+
+        return self._noted(candidates, self._in_calls(run, candidates))
+
+    def measure(self, names: tuple[str, ...], candidates: Candidates) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """The measures of at least one policy, and the status of each."""
+        measures, code = self._in_calls(functools.partial(_solve, names), candidates)
+        for row, (owner, policy) in enumerate(zip(*candidates, strict=True)) if self._ties else ():
+            for name, value in self._ties.get((owner, policy.tobytes()), {}).items():
+                if name in measures:
+                    measures[name][row] = value
+        return measures, code
+
+    def descend(self, candidates: Candidates, plan: Plan) -> Found:
+        """More lanes spread the loop's overhead, but more of them idle while the last descents end."""
+        wanted = 16 if self.small_job else 128 if self.on_cpu else min(max(16 * self.usual, 64), 8192)
+        parts = []
+        for problem, rows in self._by_bounds(candidates.policy, plan.relaxed):
+            program = Program(
+                problem, self.settings.optimizer, self._fit(problem, wanted, _TAPE_FACTOR), self.small_job
+            )
+            parts.append(
+                (rows, descend(program, self.data.take(candidates.owner[rows]), candidates.policy[rows], plan))
+            )
+            advance()
+        return self._noted(candidates, in_row_order(parts))
+
+    def reject_false_ties(self) -> bool:
+        """Where rounding decides whether a best policy is feasible, a plain solve does. Says if any was not."""
+        outcome = self.log.outcome
+        of_measures = self.problem.reads_measures[1:]
+        rows = self._best_rows()
+        rejected = False
+        for row in rows[(outcome.violation[rows] == 0) & (outcome.tied[rows] & of_measures).any(-1)]:
+            owner = int(self.log.owner[row])
+            policy = outcome.policy[row]
+            if (owner, policy.tobytes()) in self._ties:
+                continue
+            data = self.data.take(owner)
+            solution = analysis.solve(self.problem.model, self.problem.measures, **self.problem.params(data, policy))
+            measures = self._ties[owner, policy.tobytes()] = {name: float(x) for name, x in solution.measures.items()}
+            values = self.problem.known(data) | self.problem.chosen(policy) | measures
+            excess = np.array([np.subtract(*formula.sides(values)) for formula in self.problem.formulas[1:]])
+            if (broken := ~(excess <= 0) & of_measures).any():
+                same = (self.log.owner == owner) & (outcome.policy == policy).all(-1)
+                outcome.broken[same] = broken
+                outcome.violation[same] = np.finfo(float).tiny
+                rejected = True
+        return rejected
+
+    def _best_rows(self) -> np.ndarray:
+        return first_of_each(self.log.owner, self.log.outcome.violation, self.merit(self.log))
+
+    def _in_calls(self, run: Callable[[Problem, Data, np.ndarray], Any], candidates: Candidates) -> Any:
+        """What `run` gives for all the candidates, from calls of one length."""
+        wanted = min(max(4 * self.usual, 64), 512 if self.on_cpu else 2**16)
+        parts = []
+        for problem, group in self._by_bounds(candidates.policy):
+            for rows, padded in padded_calls(group, self._fit(problem, wanted)):
+                parts.append((rows, run(problem, self.data.take(candidates.owner[padded]), candidates.policy[padded])))
+                advance()
+        return in_row_order(parts)
+
+    def _by_bounds(self, policy: np.ndarray, relaxed: bool = False) -> Iterator[tuple[Problem, np.ndarray]]:
+        lowest = min(_LOWEST_BOUND, _LEVELS_WORTH_A_BOUND // self.usual)
+        bounds = {}
+        for index, control in enumerate(self.controls):
+            if control.whole:
+                may_reach_the_top = relaxed and control.relaxable
+                ladder = np.array(bound_ladder(int(control.high), control.high if may_reach_the_top else lowest))
+                bounds[control.name] = ladder[np.searchsorted(ladder[:-1], policy[:, index])]
+        for rows in split_rows(np.arange(len(policy)), list(bounds.values())):
+            own = {name: int(column[rows[0]]) for name, column in bounds.items()}
+            yield replace(self.problem, bounds=tuple(sorted((dict(self.problem.bounds) | own).items()))), rows
+
+    def _fit(self, problem: Problem, wanted: int, factor: int = 1) -> int:
+        """A power of two of points, up to `wanted`, that fit in memory."""
+        if problem not in self._bytes_each:
+            params = problem.params(self.data.take(slice(1)), np.array([[control.low for control in self.controls]]))
+            bounds = dict(problem.bounds) or None
+            self._bytes_each[problem] = analysis.bytes_per_point(problem.model, problem.measures, bounds, **params)
+        fitting = max(min(wanted, _PASS_BYTES // (factor * max(self._bytes_each[problem], 1))), 1)
+        return 1 << (fitting.bit_length() - 1)
+
+    def _noted(self, candidates: Candidates, outcome: Outcome | None) -> Found:
+        if outcome is None:
+            return self._nothing()
+        self.codes_seen[candidates.owner, outcome.code] = True
+        return Found(candidates.owner, outcome)
+
+    def _nothing(self) -> Found:
+        return Found(self.everyone[:0], blank_outcome(self.problem, 0, np))
+
+
+def _solve(
+    names: tuple[str, ...], problem: Problem, data: Data, policy: np.ndarray
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    solution = problem.solve(names, data, policy)
+    return jax.tree.map(lambda x: np.broadcast_to(x, len(policy)), (solution.measures, solution.status.code))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _outcomes(problem: Problem, data: Data, policy: Numbers, measures: dict[str, Numbers], code: Numbers) -> Outcome:
+    found = problem.apply_formulas(data, policy, measures, code)
+    return outcome_of(policy, found, jnp.zeros_like(found.values))
