@@ -1,4 +1,5 @@
 import gc
+import importlib.metadata
 import os
 import tempfile
 
@@ -8,7 +9,11 @@ import pytest
 _cache = tempfile.TemporaryDirectory(prefix="qjax-cache-")
 os.environ["QJAX_CACHE"] = _cache.name
 # Most of the suite's time is compilation, which these halve. test_packaging.py runs without them.
-os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0")
+# XLA aborts on a flag that it does not know, and only this release is known to have the second.
+_flags = "--xla_backend_optimization_level=0"
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    _flags += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", _flags)
 gc.set_threshold(100_000, 50, 100)
 
 

@@ -1,7 +1,11 @@
 """`qjax sweep`"""
 
+import contextlib
 import dataclasses
+import signal
+import threading
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -25,5 +29,28 @@ def command(study: Path, out: Path, quiet: bool, **options: Any) -> None:
 
     enable_compilation_cache()
     given = {name: value for name, value in options.items() if value is not None}
-    summary = sweep(study, out, progress=not quiet, **given)
+    with _stopping_cleanly():
+        summary = sweep(study, out, progress=not quiet, **given)
     click.echo(dataclasses.replace(summary, total_seconds=time.perf_counter() - began))
+
+
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM, which a job scheduler sends when the time is up."""
+
+
+@contextlib.contextmanager
+def _stopping_cleanly() -> Iterator[None]:
+    """SIGTERM stops a sweep as Ctrl-C does: it stores what is solved, and frees its folder and its cluster."""
+
+    def stop(*_: object) -> None:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)  # a second one ends the process at once
+        raise _Terminated
+
+    with contextlib.ExitStack() as restoring:
+        if threading.current_thread() is threading.main_thread():
+            restoring.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, stop))
+        try:
+            yield
+        except _Terminated as error:
+            click.echo("\n".join(["Terminated.", *getattr(error, "__notes__", ())]), err=True)
+            click.get_current_context().exit(128 + signal.SIGTERM)

@@ -4,28 +4,28 @@ import contextlib
 import os
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
-from filelock import FileLock, Timeout
 
 from qjax.errors import InputError
 from qjax.results.atomic import UNFINISHED_NAME, atomic_write
+from qjax.results.lock import claim
 from qjax.results.manifest import MANIFEST_NAME, DamagedManifestError, Manifest, read_manifest
 from qjax.results.parquet import Columns, count_statuses, encode, open_chunk
 from qjax.results.store import check_chunks, chunk_files, chunk_name
 
-_LOCK_NAME = ".lock"
 _WAYS_OUT = "Choose another folder, or discard the stored results with --overwrite (overwrite=True in Python)."
 
 
 class Writer:
     """Adds chunks to a folder that `open_writer` has claimed. `counts` covers every stored point."""
 
-    def __init__(self, folder: Path, manifest: Manifest) -> None:
+    def __init__(self, folder: Path, manifest: Manifest, check_claim: Callable[[], None]) -> None:
         self.folder = folder
+        self._check_claim = check_claim
         self.manifest = manifest
         self.counts: Counter[str] = Counter()
         self._stored: set[int] = set()
@@ -49,6 +49,7 @@ class Writer:
                 f"The new results have other columns than those that qjax {self.manifest.qjax_version} stored in "
                 f"{self.folder}. {_WAYS_OUT}"
             )
+        self._check_claim()
         with atomic_write(self.folder / chunk_name(self.manifest, chunk, content)) as stream:
             stream.write(content)
         self._record(chunk, content)
@@ -64,15 +65,7 @@ class Writer:
 def open_writer(folder: Path, wanted: Manifest, overwrite: bool) -> Iterator[Writer]:
     """Start the sweep that `wanted` describes, or resume it with the chunk size that it began with."""
     _make_folder(folder)
-    # The operating system frees this lock when its holder dies, so a killed sweep leaves none behind.
-    lock = FileLock(folder / _LOCK_NAME)
-    try:
-        lock.acquire(timeout=0)
-    except Timeout:
-        raise InputError(
-            f"Another sweep is writing to {folder} and holds its lock. Wait for it to end, or choose another folder."
-        ) from None
-    try:
+    with claim(folder) as check_claim:
         manifest = _manifest_to_resume(folder, wanted, overwrite)
         for name in filter(UNFINISHED_NAME.fullmatch, os.listdir(folder)):
             (folder / name).unlink()
@@ -80,9 +73,7 @@ def open_writer(folder: Path, wanted: Manifest, overwrite: bool) -> Iterator[Wri
             for _, path in chunk_files(folder):
                 path.unlink()
             wanted.write(folder)
-        yield Writer(folder, manifest or wanted)
-    finally:
-        lock.release()
+        yield Writer(folder, manifest or wanted, check_claim)
 
 
 def _make_folder(folder: Path) -> None:

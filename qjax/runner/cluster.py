@@ -4,16 +4,21 @@ import contextlib
 import functools
 import itertools
 import logging
+import queue
+import sys
 import threading
-import uuid
+import time
 import warnings
+from collections import Counter
 from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
-from typing import cast
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
 
 from qjax._version import __version__
 from qjax.analysis import enable_compilation_cache, use_device
 from qjax.errors import InputError
+from qjax.models import BUILT_IN
 from qjax.runner.local import Runner, SolvedChunk, solve_chunk
 from qjax.studies.study import Study
 
@@ -30,26 +35,43 @@ except ImportError:
 _IN_FLIGHT_PER_WORKER = 2
 # A chunk already uses all of a worker's cores. Taking turns also keeps it to one compilation and one memory budget.
 _WORKER_TURN = threading.Lock()
+_SECONDS_BETWEEN_LOOKS = 1.0
+_SECONDS_ALL_PAUSED = 30.0
+# Python, JAX and a compiled model take about this much, and Dask pauses a worker at 80% of its limit.
+_LEAST_WORKER_BYTES = 2**30
+_MEMORY_ADVICE = (
+    "By default Dask gives a worker the share of the memory that its threads are of the cores. "
+    "Start workers with a higher --memory-limit, or with --memory-limit 0 for none."
+)
+_PYTHON = "{}.{}".format(*sys.version_info)
 
 
-class _ShippedStudy(distributed.WorkerPlugin):
-    """Dask gives a plugin to each worker once, also to those that join or restart later."""
+@dataclass(frozen=True)
+class _ShippedStudy:
+    """It is the result of a task, so each worker gets it once, and the cluster forgets it however the sweep ends."""
 
-    def __init__(self, study: Study, device: str | None) -> None:
-        self.pickled = cloudpickle.dumps(study)
-        self.device = device
-        self.version = __version__
+    pickled: bytes
+    device: str | None
+    version: str
+    python: str | None  # that the code of a user's model was compiled for
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _ShippedStudy, tuple(getattr(self, field.name) for field in fields(self))
 
     @functools.cached_property
     def study(self) -> Study:
         if self.version != __version__:
             raise InputError(f"A worker has qjax {__version__}, and the sweep was started with {self.version}.")
+        if self.python not in (None, _PYTHON):
+            raise InputError(
+                f"A worker has Python {_PYTHON}, and the sweep was started with Python {self.python}. "
+                "Your model is sent as compiled code, so give them the same."
+            )
         enable_compilation_cache()
         return cloudpickle.loads(self.pickled)
 
 
-def _solve_on_worker(plugin: str, start: int, stop: int, chunk_size: int) -> SolvedChunk:
-    shipped = cast(_ShippedStudy, distributed.get_worker().plugins[plugin])
+def _solve_on_worker(shipped: _ShippedStudy, start: int, stop: int, chunk_size: int) -> SolvedChunk:
     with _WORKER_TURN, use_device(shipped.device):
         return solve_chunk(shipped.study, start, stop, chunk_size)
 
@@ -62,16 +84,16 @@ def cluster_runner(study: Study, device: str | None, scheduler: "str | distribut
         if isinstance(scheduler, distributed.Client)
         else _connect(scheduler) as client
     ):
-        plugin = f"qjax-study-{uuid.uuid4().hex}"
+        python = None if BUILT_IN.get(study.model.name) is study.model else _PYTHON
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")  # a long list of points, which is sent once
+            shipped = client.submit(_ShippedStudy, cloudpickle.dumps(study), device, __version__, python, pure=False)
         try:
-            client.register_plugin(_ShippedStudy(study, device), name=plugin)
-            yield functools.partial(_run, client, plugin)
+            yield functools.partial(_run, client, shipped)
         except ImportError as error:
             raise InputError(f"The cluster cannot run this study: {error}. Give it the same environment.") from error
         finally:
-            if client.status == "running":
-                with contextlib.suppress(OSError, KeyError, ValueError):
-                    client.unregister_worker_plugin(plugin)
+            shipped.release()
 
 
 @contextlib.contextmanager
@@ -94,32 +116,82 @@ def _connect(address: object) -> Iterator[distributed.Client]:
             log.disabled = was_disabled
 
 
+class _Workers:
+    """Which workers can take a chunk. One that is short of memory pauses, and would keep its chunks for ever."""
+
+    def __init__(self, client: distributed.Client) -> None:
+        self.client = client
+        self.running: list[str] = []
+        self.paused_and_idle: list[str] = []
+        self._looked = -float("inf")
+        self._last_progress = time.monotonic()
+        self._warned: set[str] = set()
+
+    def look(self) -> None:
+        if (now := time.monotonic()) < self._looked + _SECONDS_BETWEEN_LOOKS:
+            return
+        self._looked = now
+        workers = self.client.scheduler_info(n_workers=-1)["workers"]
+        self.running = [address for address, about in workers.items() if about["status"] == "running"]
+        paused = [address for address, about in workers.items() if about["status"] == "paused"]
+        self.paused_and_idle = [
+            it for it in paused if not workers[it]["metrics"].get("task_counts", {}).get("executing")
+        ]
+        if not workers:
+            self._warn("The cluster has no workers. The sweep waits for one to join.")
+        if paused:
+            self._warn(f"A worker is short of memory and has paused. {_MEMORY_ADVICE}")
+        elif any(0 < (about["memory_limit"] or 0) < _LEAST_WORKER_BYTES for about in workers.values()):
+            self._warn(f"A worker has a memory limit of under 1 GiB, which may be too little. {_MEMORY_ADVICE}")
+        if not workers or len(self.paused_and_idle) < len(workers):
+            self._last_progress = now
+        elif now > self._last_progress + _SECONDS_ALL_PAUSED:
+            raise ConnectionError(f"Every worker has paused, being short of memory. {_MEMORY_ADVICE}")
+
+    def _warn(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            warnings.warn(message, stacklevel=2)
+
+
+class _Sent(NamedTuple):
+    span: tuple[int, int]
+    worker: str
+
+
 def _run(
-    client: distributed.Client, plugin: str, spans: Iterable[tuple[int, int]], chunk_size: int
+    client: distributed.Client, shipped: distributed.Future, spans: Iterable[tuple[int, int]], chunk_size: int
 ) -> Generator[SolvedChunk, None, None]:
     spans = iter(spans)
-    in_flight: set[distributed.Future] = set()
-    finished = distributed.as_completed(loop=client.loop)
+    waiting = list(itertools.islice(spans, 1))
+    in_flight: dict[distributed.Future, _Sent] = {}
+    finished: queue.SimpleQueue[distributed.Future] = queue.SimpleQueue()
+    workers = _Workers(client)
     try:
-        while True:
-            workers = len(client.nthreads())
-            room = _IN_FLIGHT_PER_WORKER * max(workers, 1) - len(in_flight)
-            for start, stop in itertools.islice(spans, max(room, 0)):
-                future = client.submit(_solve_on_worker, plugin, start, stop, chunk_size, pure=False)
-                in_flight.add(future)
-                finished.add(future)
-            if not in_flight:
-                return
-            if not workers:
-                warnings.warn("The cluster has no workers. The sweep waits for one to join.", stacklevel=2)
-            future = next(finished)
-            yield future.result()
-            in_flight.remove(future)
-            future.release()
+        while waiting or in_flight:
+            workers.look()
+            for future in [it for it, sent in in_flight.items() if sent.worker in workers.paused_and_idle]:
+                if not future.done():
+                    waiting.append(in_flight.pop(future).span)
+                    future.release()
+            while waiting and len(in_flight) < _IN_FLIGHT_PER_WORKER * len(workers.running):
+                # Left to itself, Dask would favour the workers that already have the study.
+                worker = min(workers.running, key=Counter(sent.worker for sent in in_flight.values()).__getitem__)
+                span = waiting.pop()
+                placement = {"workers": [worker], "allow_other_workers": True}
+                future = client.submit(_solve_on_worker, shipped, *span, chunk_size, pure=False, **placement)
+                in_flight[future] = _Sent(span, worker)
+                future.add_done_callback(finished.put)
+                waiting = waiting or list(itertools.islice(spans, 1))
+            with contextlib.suppress(queue.Empty):
+                if (future := finished.get(timeout=_SECONDS_BETWEEN_LOOKS)) in in_flight:
+                    yield future.result()
+                    del in_flight[future]
+                    future.release()
     except distributed.KilledWorker as error:
         raise ConnectionError(
             "One chunk killed several workers in turn. If they ran out of memory, give them more, or start again "
-            "with a smaller --memory."
+            f"with a smaller --memory. {_MEMORY_ADVICE}"
         ) from error
     except (CancelledError, OSError, distributed.client.ClosedClientError) as error:
         raise ConnectionError(f"The connection to the Dask cluster was lost ({error}).") from error

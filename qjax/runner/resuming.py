@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -29,13 +30,15 @@ def read_to_resume(source: StudySource, folder: Path) -> Study:
     measures = stored.study.get("measures")
     if stored.fingerprint == study.fingerprint or not isinstance(measures, list) or not chunk_files(folder):
         return study
-    before, now = set(map(str, measures)), set(study.document["measures"])
-    if not before <= now <= before | LATER_DEFAULT_MEASURES:
+    before = set(map(str, measures))
+    now = study.document["measures"]
+    if list(now) == measures or not before <= set(now) <= before | LATER_DEFAULT_MEASURES:
         return study
     content = source if isinstance(source, Mapping) else _content(Path(source).expanduser())
     if any(find_name(key, ["measures"]) and value is not None for key, value in content.items()):
         return study
-    return read_study({**content, "measures": measures})
+    as_begun = read_study({**content, "measures": measures})
+    return replace(as_begun, document=study.document | {"measures": measures})
 
 
 def _content(path: Path) -> dict[str, Any]:

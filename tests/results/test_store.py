@@ -21,7 +21,7 @@ from stored import CHUNK_SIZE, LAM, MODEL_FILE, STUDY, assert_whole, chunks, mm2
 
 import qjax
 from qjax.errors import InputError
-from qjax.results import writer
+from qjax.results import lock, writer
 from qjax.results.parquet import count_statuses, encode
 from qjax.runner import local
 from qjax.runner.columns import evaluate
@@ -295,6 +295,44 @@ def test_a_running_sweep_locks_its_folder_and_can_be_stopped_and_resumed(study, 
     assert kept.items() < snapshot(out).items()
     assert not list(out.glob(".*.tmp"))
     np.testing.assert_allclose(pd.read_parquet(out)["mean_in_system"], mm2_mean(np.tile(LAM, 4)), rtol=1e-11)
+
+
+@pytest.fixture(params=[errno.ENOSYS, errno.ENOLCK], ids=errno.errorcode.get)
+def no_flock(request, monkeypatch):
+    def refuse(*_):
+        raise OSError(request.param, os.strerror(request.param))
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+    monkeypatch.setattr(lock, "_BEAT_SECONDS", 0.01)
+
+
+def test_with_no_locks_a_live_sweep_keeps_its_folder_and_a_killed_one_does_not(study, out, no_flock, monkeypatch):
+    chunks(out)[0].unlink()
+    lease = out / lock.LEASE_NAME
+    with lock.claim(out), monkeypatch.context() as patient:
+        patient.setattr(lock, "_SILENT_BEATS", 6000)
+        with pytest.raises(InputError, match=rf"Another sweep is writing.*process {os.getpid()} on"):
+            sweep(study, out)
+    assert not lease.exists()
+
+    lease.write_text("process 1 on another-node\nabc\n7")
+    with pytest.warns(UserWarning, match="process 1 on another-node, which has stopped"):
+        assert sweep(study, out).solved == CHUNK_SIZE
+    assert_whole(pd.read_parquet(out))
+    assert not lease.exists()
+
+
+def test_with_no_locks_a_sweep_that_was_taken_over_writes_no_more(study, out, no_flock, monkeypatch):
+    def stand_still(*arguments, **options):
+        (out / lock.LEASE_NAME).unlink()
+        (out / lock.LEASE_NAME).write_text("process 1 on another-node")
+        return evaluate(*arguments, **options)
+
+    chunks(out)[0].unlink()
+    monkeypatch.setattr(local, "evaluate", stand_still)
+    with pytest.raises(InputError, match="took over"):
+        sweep(study, out)
+    assert len(chunks(out)) == 3 and (out / lock.LEASE_NAME).exists()
 
 
 def test_a_sweep_with_no_chunks_yet_opens_empty_and_accepts_another_study(study, out):

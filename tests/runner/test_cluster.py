@@ -1,18 +1,22 @@
 """Sweeps on a real Dask scheduler with two worker processes, all started here and all on loopback."""
 
+import pickle
+import signal
 import socket
 import subprocess
 import sys
+import time
 
 import jax
 import numpy as np
 import pandas as pd
 import pytest
-from stored import CHUNK_SIZE, MODEL_FILE, chunks, run, write_study
+from stored import CHUNK_SIZE, MODEL_FILE, assert_whole, chunks, run, write_study
 
 import qjax
 from qjax.errors import InputError
 from qjax.results import writer
+from qjax.studies.study import read_study
 
 dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
@@ -75,9 +79,9 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_table(cluster, tmp_path, 
         summary = qjax.sweep(study, out, chunk_size=CHUNK_SIZE, scheduler=client, progress=False)
     assert workers["one"].wait(60) != 0
     assert summary.solved == 316
-    # Four are in flight; the scheduler may not yet have forgotten as many that are done.
+    # The study is one, and four are in flight; the scheduler may not yet have forgotten as many that are done.
     assert len(tasks_held) == 40
-    assert max(tasks_held) <= 8
+    assert max(tasks_held) <= 9
     (compilations,) = client.run(lambda: sys.modules["__main__"].compilations).values()
     assert len(compilations) == 1
     pd.testing.assert_frame_equal(qjax.load(out), local, check_exact=True)
@@ -93,6 +97,75 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_table(cluster, tmp_path, 
     assert resumed.exit_code == 0
     assert "308 were already there" in resumed.stdout
     pd.testing.assert_frame_equal(qjax.load(out), local, check_exact=True)
+
+
+@pytest.fixture
+def threaded(monkeypatch):
+    """A client of two workers in this process, and `pause(name)`, which leaves one as a lack of memory does."""
+    from distributed.core import Status
+
+    from qjax.runner import cluster
+
+    monkeypatch.setattr(cluster, "_SECONDS_BETWEEN_LOOKS", 0.05)
+    addresses = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(
+            n_workers=2, threads_per_worker=1, processes=False, memory_limit=0, **addresses
+        ) as local,
+        distributed.Client(local, set_as_default=False) as client,
+    ):
+
+        def pause(name):
+            address = local.workers[name].address
+            client.run(lambda dask_worker: setattr(dask_worker, "status", Status.paused), workers=[address])
+
+        yield client, pause
+
+
+def test_a_paused_worker_gives_up_its_chunks_and_a_paused_cluster_stops_the_sweep(threaded, tmp_path, monkeypatch):
+    (client, pause), add = threaded, writer.Writer.add
+    study, out = write_study(tmp_path), tmp_path / "out"
+    monkeypatch.setattr(writer.Writer, "add", lambda *arguments: (pause(0), add(*arguments)))
+    with pytest.warns(UserWarning, match="has paused.*--memory-limit"):
+        assert_whole(qjax.load(qjax.sweep(study, out, chunk_size=1, scheduler=client, progress=False).folder))
+    chunks(out)[0].unlink()
+    pause(1)
+    monkeypatch.setattr("qjax.runner.cluster._SECONDS_ALL_PAUSED", 0.2)
+    with pytest.warns(UserWarning), pytest.raises(ConnectionError, match="Every worker has paused") as raised:
+        qjax.sweep(study, out, scheduler=client, progress=False)
+    assert "29 of 30 points are safe" in raised.value.__notes__[0]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_a_terminated_sweep_leaves_nothing_on_the_scheduler(threaded, tmp_path):
+    client, pause = threaded
+    pause(0), pause(1)
+
+    def held(dask_scheduler):
+        return [*dask_scheduler.tasks, *(name for name in dask_scheduler.worker_plugins if "qjax" in name)]
+
+    def wait_until(holds):
+        assert any(holds(client.run_on_scheduler(held)) or time.sleep(0.1) for _ in range(1200))
+
+    command = [sys.executable, "-m", "qjax", "sweep", write_study(tmp_path), "--out", tmp_path / "out"]
+    with subprocess.Popen([*command, "--scheduler", client.scheduler.address], stderr=subprocess.PIPE) as process:
+        try:
+            wait_until(lambda held: held and (tmp_path / "out" / "_manifest.json").exists())
+            process.terminate()
+            assert process.wait(60) == 128 + signal.SIGTERM
+        finally:
+            process.kill()
+        assert b"again to resume" in process.stderr.read()
+    wait_until(lambda held: not held)
+
+
+def test_a_worker_on_another_python_says_so(tmp_path):
+    from qjax.runner.cluster import _ShippedStudy
+
+    pickled = pickle.dumps(read_study(write_study(tmp_path)))
+    assert _ShippedStudy(pickled, None, qjax.__version__, None).study.model.name == "standby"
+    with pytest.raises(InputError, match=r"A worker has Python 3\.\d+, and the sweep was started with Python 3\.2"):
+        _ShippedStudy(pickled, None, qjax.__version__, "3.2").study  # noqa: B018
 
 
 def test_an_unreachable_scheduler_is_a_clear_error(tmp_path):
