@@ -60,7 +60,7 @@ def approximation(order: int) -> list[Any]:
 
 
 def main() -> None:
-    PH.from_samples([1, 2], 1)  # The first fit imports SciPy's optimizer.
+    PH.from_samples([1, 2], 1)  # The first fit imports parts of SciPy.
     print_table(
         f"Fits of {ORDER} phases; the log-likelihood is per sample",
         [

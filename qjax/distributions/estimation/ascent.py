@@ -3,13 +3,16 @@
 A rate is written as exp(y), and a row of probabilities as z^2 / sum(z^2), which reaches 0 at no cost. Each coordinate
 is scaled by the root of how often it is used. In such units, the likelihood of a fully observed path has about the same
 curvature in all directions.
+
+The method is limited-memory BFGS with backtracking (Nocedal and Wright, "Numerical Optimization", chapter 7). SciPy's
+wakes the threads of its BLAS at each step, which on a busy machine takes longer than the likelihood does.
 """
 
+from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 
 from qjax.distributions.estimation.samples import SHORTEST_TIME
 
@@ -17,6 +20,8 @@ from qjax.distributions.estimation.samples import SHORTEST_TIME
 LEAST_PROBABILITY = 1e-30
 _LOG_RATES = (np.log(1e-15), np.log(100 / SHORTEST_TIME))
 _STEPS_PER_SCALING = 100
+_REMEMBERED_STEPS = 30
+_MOST_SHORTENINGS = 15
 
 
 class Point(NamedTuple):
@@ -61,32 +66,69 @@ def climb(objective: Objective, start: Point, steps: int, tolerance: float = 1e-
     return best
 
 
+class _Place(NamedTuple):
+    """A point in the scaled coordinates, with the objective and its slope there."""
+
+    position: np.ndarray
+    value: float
+    slope: np.ndarray
+    point: Point
+
+
 def _climb_at_one_scale(objective: Objective, start: Point, steps: int, tolerance: float) -> Summit:
     first = objective(start)
-    if not np.isfinite(first.value):
-        return Summit(-np.inf, start)
     order, shape = len(start.rates), start.probabilities.shape
     uses = np.concatenate([first.rate_uses, 4 * first.row_uses.repeat(shape[1])])
     scale = np.sqrt(np.maximum(uses, 1e-6))
 
-    def point_at(scaled: np.ndarray) -> tuple[Point, np.ndarray]:
-        log_rates, roots = np.split(scaled / scale, [order])
-        roots = roots.reshape(shape)
+    def visit(position: np.ndarray, height: Height | None = None) -> _Place:
+        unscaled = position / scale
+        roots = unscaled[order:].reshape(shape)
         squares = roots**2 + LEAST_PROBABILITY
-        return Point(np.exp(log_rates.clip(*_LOG_RATES)), squares / squares.sum(1, keepdims=True)), roots
-
-    def depth(scaled: np.ndarray) -> tuple[float, np.ndarray]:
-        point, roots = point_at(scaled)
-        height = objective(point)
+        totals = squares.sum(1, keepdims=True)
+        point = Point(np.exp(unscaled[:order].clip(*_LOG_RATES)), squares / totals)
+        height = height or objective(point)
         by_row = height.slope.probabilities
-        excess = by_row - (by_row * point.probabilities).sum(1, keepdims=True)
-        by_roots = 2 * roots * excess / (roots**2).sum(1, keepdims=True)
+        by_roots = 2 * roots * (by_row - (by_row * point.probabilities).sum(1, keepdims=True)) / totals
         slope = np.concatenate([height.slope.rates * point.rates, by_roots.ravel()]) / scale
-        if not (np.isfinite(height.value) and np.isfinite(slope).all()):
-            return 1 - first.value, np.zeros(len(scaled))  # The line search then steps back.
-        return -height.value, -slope
+        return _Place(position, height.value if np.isfinite(height.value + slope.sum()) else -np.inf, slope, point)
 
-    origin = np.concatenate([np.log(start.rates), np.sqrt(start.probabilities).ravel()]) * scale
-    options = {"maxiter": steps, "maxfun": 2 * steps, "maxcor": 30, "ftol": tolerance, "gtol": tolerance}
-    found = minimize(depth, origin, jac=True, method="L-BFGS-B", options=options)
-    return Summit(-found.fun, point_at(found.x)[0])
+    here = visit(np.concatenate([np.log(start.rates), np.sqrt(start.probabilities).ravel()]) * scale, first)
+    if here.value == -np.inf:
+        return Summit(-np.inf, start)
+    history: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_REMEMBERED_STEPS)
+    for _ in range(steps):
+        direction = _direction(here.slope, history)
+        direction /= max(np.abs(direction / scale).max() / 2, 1)  # No rate changes more than e^2-fold in a step.
+        for _ in range(_MOST_SHORTENINGS):
+            there = visit(here.position + direction)
+            if there.value >= here.value + 1e-4 * (direction @ here.slope):
+                break
+            direction /= 3
+        else:
+            break
+        fall = here.slope - there.slope
+        if direction @ fall > 0:
+            history.append((direction, fall))
+        else:  # The objective curves upward here, so what was learnt of it is no guide.
+            history.clear()
+        gain = there.value - here.value
+        here = there
+        if gain < tolerance:
+            break
+    return Summit(here.value, here.point)
+
+
+def _direction(slope: np.ndarray, history: deque[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """Newton's step, with the curvature that past steps and the falls of the slope over them imply."""
+    direction = slope.copy()
+    shares = []
+    for step, fall in reversed(history):
+        shares.append(step @ direction / (step @ fall))
+        direction -= shares[-1] * fall
+    if history:
+        step, fall = history[-1]
+        direction *= step @ fall / (fall @ fall)
+    for (step, fall), share in zip(history, reversed(shares), strict=True):
+        direction += (share - fall @ direction / (step @ fall)) * step
+    return direction
