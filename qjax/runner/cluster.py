@@ -19,7 +19,9 @@ from qjax._version import __version__
 from qjax.analysis import enable_compilation_cache, use_device
 from qjax.errors import InputError
 from qjax.models import BUILT_IN
+from qjax.runner.columns import prepare
 from qjax.runner.local import Runner, SolvedChunk, solve_chunk
+from qjax.studies.groups import call_length
 from qjax.studies.study import Study
 
 try:
@@ -73,7 +75,8 @@ class _ShippedStudy:
 
 def _solve_on_worker(shipped: _ShippedStudy, start: int, stop: int, chunk_size: int) -> SolvedChunk:
     with _WORKER_TURN, use_device(shipped.device):
-        return solve_chunk(shipped.study, start, stop, chunk_size)
+        study = shipped.study
+        return solve_chunk(study, prepare(study, start, stop, call_length(study, chunk_size)))
 
 
 @contextlib.contextmanager

@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qjax import analysis, status
 from qjax.analysis.progress import advance
 from qjax.runner.sensitivities import with_derivatives
-from qjax.studies.groups import Group, as_batch, call_length, groups, probe
+from qjax.studies.groups import Group, as_batch, groups, probe
 from qjax.studies.outputs import ERROR_BOUND, TIME, TransientSpec
 from qjax.studies.study import Study
 
@@ -23,33 +23,52 @@ _SOLVES_PER_OPTIMUM = 256
 _TYPICAL_THRESHOLD = 1024
 
 
-def evaluate(study: Study, start: int, stop: int, pad_to: int | None = None) -> dict[str, np.ndarray]:
-    """`point`, what varies, the results and `status`, in the order of the design.
+class Chunk(NamedTuple):
+    """The points from `start` to `stop`, cut into calls. `inputs` are the columns of what varies."""
 
-    `pad_to` is the sweep's chunk size. With it, all chunks share their compilations.
-    """
+    start: int
+    stop: int
+    inputs: dict[str, np.ndarray]
+    groups: list[Group]
+    call_length: int | None
+
+
+def prepare(study: Study, start: int, stop: int, call_length: int | None) -> Chunk:
+    """The host's share of the work. With one `call_length`, all the chunks of a sweep share their compilations."""
     stop = min(stop, study.design.size)
-    # Time is the last axis of a transient study, and one call gives a point's results at all times.
-    times = len(study.transient.times) if study.transient else 1
-    first, count = start // times, max(-(-stop // times) - start // times, 0)
-    drawn = study.design.draw(np.arange(first, first + count) * times)
+    points = _points_to_solve(study, start, stop)
+    drawn = study.design.draw(np.arange(points.start, points.stop) * _times(study))
     if study.transient:
         del drawn[TIME]
+    inputs = study.design.points(start, stop) if study.transient else study.design.labelled(drawn)
+    return Chunk(start, stop, inputs, list(groups(study, drawn, len(points))), call_length)
 
-    shape = (count, times) if study.transient else (count,)
+
+def evaluate(study: Study, chunk: Chunk) -> dict[str, np.ndarray]:
+    """`point`, what varies, the results and `status`, in the order of the design."""
+    times = _times(study)
+    points = _points_to_solve(study, chunk.start, chunk.stop)
+    shape = (len(points), times) if study.transient else (len(points),)
     results = _blank_results(study, shape)
-    length = call_length(study, pad_to)
-    for group in groups(study, drawn, count):
-        for rows, values in group.calls(length):
-            padded = (length or len(group.rows), *shape[1:])
+    for group in chunk.groups:
+        for rows, values in group.calls(chunk.call_length):
+            padded = (chunk.call_length or len(group.rows), *shape[1:])
             where = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] == len(rows) - 1 else rows
             for name, column in _solve(study, group, values).items():
                 results[name][where] = np.broadcast_to(column, padded)[: len(rows)]
             advance(0 if study.optimize else len(rows) * times)  # the optimiser counts its own
+    wanted = slice(chunk.start - points.start * times, chunk.stop - points.start * times)
+    stored = {name: column.reshape(-1)[wanted] for name, column in results.items()}
+    return {"point": np.arange(chunk.start, chunk.stop), **chunk.inputs, **stored}
 
-    inputs = study.design.points(start, stop) if study.transient else study.design.labelled(drawn)
-    wanted = slice(start - first * times, stop - first * times)
-    return {"point": np.arange(start, stop), **inputs, **{k: v.reshape(-1)[wanted] for k, v in results.items()}}
+
+def _times(study: Study) -> int:
+    return len(study.transient.times) if study.transient else 1
+
+
+def _points_to_solve(study: Study, start: int, stop: int) -> range:
+    """Time is the last axis of a transient study, and one call gives a point's results at all times."""
+    return range(start // _times(study), -(-stop // _times(study)))
 
 
 def _blank_results(study: Study, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
@@ -132,8 +151,7 @@ def chunk_size(study: Study, memory_bytes: int) -> int:
         _LARGEST_OPTIMIZED_CHUNK if study.optimize else _LARGEST_CHUNK,
     )
     size = 1 << max(size.bit_length() - 1, 0)
-    times = len(study.transient.times) if study.transient else 1
-    return max(size // times, 1) * times
+    return max(size // _times(study), 1) * _times(study)
 
 
 def _typical_policy(study: Study) -> dict[str, float]:

@@ -1,14 +1,17 @@
 """Solving chunks in this process. A Dask worker does the same with `solve_chunk`."""
 
 import contextlib
+import functools
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 
 from qjax.analysis import use_device
-from qjax.runner.columns import evaluate
+from qjax.runner.columns import Chunk, evaluate, prepare
+from qjax.studies.groups import call_length
 from qjax.studies.study import Study
 
 
@@ -22,13 +25,24 @@ class SolvedChunk(NamedTuple):
 Runner = Callable[[Iterable[tuple[int, int]], int], Generator[SolvedChunk, None, None]]
 
 
-def solve_chunk(study: Study, start: int, stop: int, chunk_size: int) -> SolvedChunk:
+def solve_chunk(study: Study, chunk: Chunk) -> SolvedChunk:
     began = time.perf_counter()
-    columns = evaluate(study, start, stop, pad_to=chunk_size)
-    return SolvedChunk(start, columns, time.perf_counter() - began)
+    columns = evaluate(study, chunk)
+    return SolvedChunk(chunk.start, columns, time.perf_counter() - began)
 
 
 @contextlib.contextmanager
 def local_runner(study: Study, device: str | None) -> Iterator[Runner]:
     with use_device(device):
-        yield lambda spans, chunk_size: (solve_chunk(study, start, stop, chunk_size) for start, stop in spans)
+        yield functools.partial(_run, study)
+
+
+def _run(study: Study, spans: Iterable[tuple[int, int]], chunk_size: int) -> Generator[SolvedChunk, None, None]:
+    """Another thread prepares the next chunk while this one is solved, so a card does not wait for the host."""
+    length = call_length(study, chunk_size)
+    with ThreadPoolExecutor(1, "qjax-preparer") as thread:
+        prepared = (thread.submit(prepare, study, start, stop, length) for start, stop in spans)
+        following = next(prepared, None)
+        while chunk := following:
+            following = next(prepared, None)
+            yield solve_chunk(study, chunk.result())

@@ -1,8 +1,11 @@
 """`qjax optimize`, [optimize] in a sweep, and the examples in sweeps/."""
 
 import json
+import os
 import re
 import runpy
+import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
@@ -96,6 +99,27 @@ def test_a_study_takes_no_second_cost_and_no_column_twice(tmp_path):
         qjax.optimize(SWEEPS / "optimize_energy.toml", lam=3)
     with pytest.raises(qjax.InputError, match="column 'converged'"):
         qjax.sweep(example("energy", columns={"converged": "cost"}), tmp_path / "out", progress=False)
+
+
+def test_each_device_takes_a_share_of_the_descents():
+    script = """if True:
+        import numpy as np, qjax
+        from qjax.analysis import use_device
+        from qjax.optimizer.steps import descent
+        compiled, used = descent._compiled, set()
+        def watched(*arguments):
+            outcome = compiled(*arguments)
+            used.add(frozenset(outcome.cost.devices()))
+            return outcome
+        descent._compiled = watched
+        with use_device("cpu"):
+            found = qjax.optimize(
+                "mmc", minimize="mean_in_system + mu", over={"mu": (1, 9)}, lam=[1, 4], c=1, measures=[], starts=2
+            )
+        np.testing.assert_allclose(found.cost, [3, 8], rtol=1e-9)
+        assert [len(devices) for devices in used] == [1, 1], used
+    """
+    subprocess.run([sys.executable, "-c", script], env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"}, check=True)
 
 
 def test_a_swept_limit_gives_a_trade_off_curve(tmp_path):

@@ -257,6 +257,20 @@ def test_solving_overlaps_writing_but_runs_only_a_little_ahead(study, tmp_path, 
     assert lead == [3]
 
 
+def test_the_next_chunk_is_prepared_while_one_is_solved(study, tmp_path, monkeypatch):
+    prepared, prepare, ahead = threading.Semaphore(0), local.prepare, []
+
+    def watched(study, chunk):
+        wanted = {0: 2, 24: 0}.get(chunk.start, 1)
+        ahead.append(all(prepared.acquire(timeout=60) for _ in range(wanted)) and not prepared.acquire(timeout=0.05))
+        return evaluate(study, chunk)
+
+    monkeypatch.setattr(local, "prepare", lambda *arguments: (prepare(*arguments), prepared.release())[0])
+    monkeypatch.setattr(local, "evaluate", watched)
+    assert_whole(qjax.load(sweep(study, tmp_path / "out").folder))
+    assert ahead == [True] * 4
+
+
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 @pytest.mark.parametrize(("name", "exit_status"), [("SIGKILL", -9), ("SIGINT", 130)])
 def test_a_running_sweep_locks_its_folder_and_can_be_stopped_and_resumed(study, tmp_path, name, exit_status):

@@ -207,6 +207,21 @@ def test_a_model_that_is_too_large_is_refused_before_the_folder_is_made(table, t
     assert not (tmp_path / "out").exists()
 
 
+def test_progress_moves_within_a_chunk_and_in_a_search(table, tmp_path, monkeypatch):
+    shown = []
+    monkeypatch.setattr("tqdm.tqdm.update", lambda bar, done: setattr(bar, "n", bar.n + done) or shown.append(bar.n))
+    params = {"arrivals": "EXA", "service": "EXS", "lam": 1, "mu": 2}
+    study = {"model": "map_ph_c", "measures": ["p_empty"], "params": params}
+    qjax.sweep(study | {"sweep": {"c": [1, 2]}}, tmp_path / "out")
+    assert shown == [1, 2, 2]
+    optimized = study | {"measures": [], "optimize": {"minimize": "p_empty", "over": {"c": [1, 2]}}}
+    qjax.optimize(optimized)
+    assert shown == [1, 2, 2]
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    qjax.optimize(optimized)
+    assert shown[3:] == [0, 0, 0, 0, 1]
+
+
 def test_chunks_are_sharded_over_all_devices(tmp_path):
     script = """if True:
         from qjax import analysis
