@@ -119,6 +119,10 @@ def _connect(address: object) -> Iterator[distributed.Client]:
             log.disabled = was_disabled
 
 
+class _AllPausedError(ConnectionError):
+    """No worker can take a chunk."""
+
+
 class _Workers:
     """Which workers can take a chunk. One that is short of memory pauses, and would keep its chunks for ever."""
 
@@ -149,7 +153,7 @@ class _Workers:
         if not workers or len(self.paused_and_idle) < len(workers):
             self._last_progress = now
         elif now > self._last_progress + _SECONDS_ALL_PAUSED:
-            raise ConnectionError(f"Every worker has paused, being short of memory. {_MEMORY_ADVICE}")
+            raise _AllPausedError(f"Every worker has paused, being short of memory. {_MEMORY_ADVICE}")
 
     def _warn(self, message: str) -> None:
         if message not in self._warned:
@@ -196,7 +200,11 @@ def _run(
             "One chunk killed several workers in turn. If they ran out of memory, give them more, or start again "
             f"with a smaller --memory. {_MEMORY_ADVICE}"
         ) from error
-    except (CancelledError, OSError, distributed.client.ClosedClientError) as error:
+    except Exception as error:
+        # What a closed client raises depends on the release of Dask.
+        is_lost = client.status != "running" or isinstance(error, CancelledError | OSError)
+        if not is_lost or isinstance(error, _AllPausedError):
+            raise
         raise ConnectionError(f"The connection to the Dask cluster was lost ({error}).") from error
     finally:
         for future in in_flight:

@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 import time
+import warnings
 
 import jax
 import numpy as np
@@ -131,9 +132,12 @@ def test_a_paused_worker_gives_up_its_chunks_and_a_paused_cluster_stops_the_swee
     chunks(out)[0].unlink()
     pause(1)
     monkeypatch.setattr("qjax.runner.cluster._SECONDS_ALL_PAUSED", 0.2)
-    with pytest.warns(UserWarning), pytest.raises(ConnectionError, match="Every worker has paused") as raised:
+    with pytest.warns(UserWarning), pytest.raises(ConnectionError, match=r"^Every worker has paused") as raised:
         qjax.sweep(study, out, scheduler=client, progress=False)
     assert "29 of 30 points are safe" in raised.value.__notes__[0]
+    monkeypatch.setattr(warnings, "warn", lambda *_, **__: client.close())
+    with pytest.raises(ConnectionError, match="connection to the Dask cluster was lost"):
+        qjax.sweep(study, out, scheduler=client, progress=False)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
