@@ -1,30 +1,39 @@
-"""The distribution of a truncated chain over time, by inverting its Laplace transform p(0) (sI - Q)^-1.
+"""The distribution of a truncated chain over time, by inverting its Laplace transform F(s) = p(0) (sI - Q)^-1:
 
-It sums a Fourier series by Euler's method (Abate and Whitt 1995). The work does not grow with the horizon or the
-stiffness, but the error of the series is an estimate: how much its last terms change it.
+    p(t) = exp(A / 2) / t * (Re F(A / 2t) / 2 + sum over k >= 1 of (-1)^k Re F((A + 2 pi i k) / 2t))
+
+The last partial sums are averaged by Euler's method, and how much that changes them estimates the error.
+Source: Abate and Whitt, Numerical inversion of Laplace transforms of probability distributions, 1995.
+
+Term k sees the frequency pi k / t, and no estimate can see a cycle that is faster than the last term. So the terms go
+as far as any eigenvalue -a + iw of Q that has not died out by t. Where no state is left faster than at q, Gershgorin's
+discs give w^2 <= 2 a q. And n states give w <= a cot(pi / n) (Dmitriev and Dynkin); the tail counts as one level here.
 """
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float, Int
 
 from qjax.kernels import jit_by_kernel, solve
 from qjax.qbd.inversion import euler_taper
 from qjax.qbd.truncation import Moment, Truncation
 
-TERMS, AVERAGED, AT_ONCE = 64, 20, 8
-# The series adds exp(-DAMPING) of the value at 3t, which FLOOR covers, and magnifies ROUNDING by exp(DAMPING / 2).
-DAMPING, FLOOR, ROUNDING = 24.0, 1e-8, 1e-14
-_NODES = DAMPING / 2 + 1j * np.pi * np.arange(TERMS)
+FEWEST_TERMS, AVERAGED, AT_ONCE = 64, 20, 8
+# The sums that are compared with the whole have so many terms fewer.
+FEWER = (1, 8)
+# The series adds exp(-DAMPING) of the value at 3t, and magnifies ROUNDING by exp(DAMPING / 2). FLOOR covers the first,
+# and what is left of a cycle once `a t` is DIED_OUT.
+DAMPING, FLOOR, ROUNDING, DIED_OUT = 24.0, 1e-8, 1e-14, 20.0
 
 
-def work(cut: Truncation, times: np.ndarray) -> float:
-    """Roughly the cost of one point, in the unit of `uniformization.work`."""
-    return len(times) * TERMS * cut.size * (40 + _width(cut) ** 2 / 2)
+def work(cut: Truncation, times: np.ndarray, fastest: float = math.inf) -> float:
+    """Roughly the cost of one point, in the unit of `uniformization.work`. No state is left faster than `fastest`."""
+    terms = len(times) * _terms(cut, fastest * times[-1] if times[-1] else 0)
+    return terms * cut.size * (40 + _width(cut) ** 2 / 2)
 
 
 def numbers(cut: Truncation) -> int:
@@ -35,37 +44,59 @@ def _width(cut: Truncation) -> int:
     return int(cut.chain.order or cut.chain.sizes.max())
 
 
+def _terms(cut: Truncation, most_moves: float) -> int:
+    """`most_moves` is q t."""
+    chain = cut.chain
+    if chain.sizes.max() == 1 and np.abs(chain.step).max(initial=0) <= 1:
+        return FEWEST_TERMS  # a birth-death chain has real eigenvalues
+    turn = min(math.sqrt(2 * DIED_OUT * most_moves), DIED_OUT * (chain.boundary + chain.order) / math.pi)
+    return max(AT_ONCE * math.ceil((turn / math.pi + AVERAGED + max(FEWER)) / AT_ONCE), FEWEST_TERMS)
+
+
 def moments(
-    cut: Truncation, rates: np.ndarray, leaving: np.ndarray, start: np.ndarray, times: np.ndarray
+    cut: Truncation,
+    rates: Float[np.ndarray, "rates points"],
+    leaving: Float[np.ndarray, "chain_states points"],
+    start: Float[np.ndarray, "states points"],
+    times: Float[np.ndarray, " times"],
 ) -> Iterator[tuple[int, Moment]]:
     """As `uniformization.moments`, but the last time comes first: it is the one that shows a cut to be too low."""
     for index, time in reversed(list(enumerate(times))):
-        if time * leaving.max() < 1e-30:
+        most_moves = time * leaving.max()
+        if most_moves < 1e-30:
             yield index, Moment(start[:-1], 0 * start[-1], [])
             continue
-        probabilities, *changes, discounted = np.asarray(_invert(cut, rates.T, start.T, time)).swapaxes(1, 2)
-        # Chernoff's bound: the sink is reached by t with a chance of at most exp(s t) E[exp(-s T)].
+        sums = _invert(cut, rates.T, start.T, time, _terms(cut, most_moves))
+        probabilities, *changes, discounted = np.asarray(sums).swapaxes(1, 2)
+        # Chernoff's bound: the sink is reached by t with a probability of at most exp(s t) E[exp(-s T)].
         magnified = math.exp(DAMPING / 2) * discounted
         deviations = [part[:-1] for part in (*changes, ROUNDING * magnified)]
         yield index, Moment(probabilities[:-1], magnified[-1], deviations, FLOOR)
 
 
-def _weights() -> np.ndarray:
-    """Rows: the sum, how it differs from those with fewer terms, and the transform times s at the one real node."""
-    full, *shorter = (euler_taper(TERMS, AVERAGED, fewer) for fewer in (0, 1, 8))
-    sums = math.exp(DAMPING / 2) * (-1.0) ** np.arange(TERMS) * np.array([full, *(full - other for other in shorter)])
-    return np.r_[sums, DAMPING / 2 * np.eye(1, TERMS)]
+def _weights(k: Int[Array, " terms"], terms: Int[Array, ""]) -> Float[Array, "sums terms"]:
+    """Of the sum, of how it differs from those with fewer terms, and of the transform times s at the one real node."""
+    whole, *shorter = (euler_taper(FEWEST_TERMS, AVERAGED, fewer) for fewer in (0, *FEWER))
+    tapers = jnp.array([whole, *(whole - other for other in shorter)])
+    place = jnp.where(k == 0, 0, jnp.maximum(k - (terms - FEWEST_TERMS), 1))
+    sums = math.exp(DAMPING / 2) * (1 - 2 * (k % 2)) * tapers[:, place]
+    return jnp.vstack([sums, DAMPING / 2 * (k == 0)])
 
 
 @jit_by_kernel
-def _invert(cut: Truncation, rates: Array, start: Array, time: Array) -> Array:
-    def add(total: Array, part: Any) -> tuple[Array, None]:
-        nodes, weights = part
+def _invert(
+    cut: Truncation,
+    rates: Float[Array, "points rates"],
+    start: Float[Array, "points states"],
+    time: Float[Array, ""],
+    terms: Int[Array, ""],
+) -> Float[Array, "sums points states"]:
+    def add(group: Array, total: Array) -> Array:
+        k = group * AT_ONCE + jnp.arange(AT_ONCE)
         shape = (AT_ONCE, len(rates))
-        discount = jnp.broadcast_to(nodes[:, None, None] / time, (*shape, 1))
+        discount = jnp.broadcast_to((DAMPING / 2 + 1j * np.pi * k)[:, None, None] / time, (*shape, 1))
         table = jnp.concatenate([discount, jnp.broadcast_to(rates, (*shape, rates.shape[-1]))], axis=-1)
         values = solve(table, start.astype(complex), cut.discounted, row=True).real / time
-        return total + jnp.tensordot(weights, values, (0, 0)), None
+        return total + jnp.tensordot(_weights(k, terms), values, 1)
 
-    weights = _weights().T.reshape(-1, AT_ONCE, 4)
-    return lax.scan(add, jnp.zeros((4, *start.shape)), (_NODES.reshape(-1, AT_ONCE), weights))[0]
+    return lax.fori_loop(0, terms // AT_ONCE, add, jnp.zeros((len(FEWER) + 2, *start.shape)))
