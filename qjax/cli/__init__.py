@@ -12,6 +12,7 @@ from typing import Any
 import click
 
 from qjax._version import __version__
+from qjax.devices import is_out_of_memory
 from qjax.errors import InputError, unknown_name
 
 NO_ANSWER, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -45,8 +46,11 @@ class _Commands(click.Group):
             cause = f"{error.filename}: {error.strerror}." if error.filename else str(error)
             wrong_path = isinstance(error, FileNotFoundError | PermissionError | NotADirectoryError)
             _stop(ctx, f"Error: {cause}", error, BAD_INPUT if wrong_path else NO_ANSWER)
-        except MemoryError as error:
-            _stop(ctx, "Error: Out of memory.", error, NO_ANSWER)
+        except (MemoryError, RuntimeError) as error:
+            if not is_out_of_memory(error):
+                raise
+            advice = "Lower the thresholds or the sizes, or ask for fewer laws."
+            _stop(ctx, f"Error: Out of memory. {advice}\n{error!s:.300}".strip(), error, NO_ANSWER)
         except KeyboardInterrupt as error:
             _stop(ctx, "Interrupted.", error, INTERRUPTED)
 

@@ -16,7 +16,7 @@ from jax import Array
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from qjax.kernels import ChainPattern, Terms, product, stationary
+from qjax.kernels import ChainPattern, Terms, product, runs_natively, stationary
 from qjax.qbd.chain import Chain
 from qjax.qbd.tail import ByPhase, GeometricTail, Tail
 from qjax.status import NOT_CONVERGED, OK, UNSTABLE
@@ -120,6 +120,10 @@ class CensoredBoundary(ChainPattern):
             np.r_[chain.rate[inside], table_size + np.arange(len(leaving) + 2 * chain.order)],
             size,
         )
+
+    def working_numbers(self) -> int:
+        """The portable kernel gives each number of a stationary solve an exponent too."""
+        return super().working_numbers() * (1 if runs_natively() else 2)
 
     def links(self) -> np.ndarray:
         """An excursion has an entry for every pair of phases, so the tail's own moves are folded onto `top` instead."""

@@ -76,7 +76,7 @@ class Entrywise:
         self._schedules: dict[str, Schedule] = {}
 
     def working_numbers(self) -> int:
-        return 2 * (self.first_rhs + self.fill.entries + 4 * self.size)
+        return self.first_rhs + self.fill.entries + 6 * self.size
 
     def solve(self, rates: Inexact[Array, "points rates"], rhs: Inexact[Array, "points states"], row: bool) -> Array:
         inputs = jnp.concatenate([self._inputs(rates), rhs.T])

@@ -1,5 +1,6 @@
 """Three kinds of number with one interface, each held as real arrays, which XLA vectorises."""
 
+import functools
 from typing import NamedTuple, Self, TypeVar
 
 import jax
@@ -11,6 +12,7 @@ from qjax.kernels.portable.leak import UNREACHED
 Numbers = TypeVar("Numbers", "Real", "Complex", "Wide")
 # Two exponents and a third can be added within 32 bits.
 LEAST_EXPONENT = -(2**28)
+SHORT = 8
 
 
 def part(numbers: Numbers, index: object) -> Numbers:
@@ -18,8 +20,11 @@ def part(numbers: Numbers, index: object) -> Numbers:
     return jax.tree.map(lambda array: array[index], numbers)
 
 
-def _sum(values: Array, axis: int) -> Array:
-    return values.sum(axis)
+def sum_along(values: Array, axis: int) -> Array:
+    """A short sum is written out, which XLA fuses with its neighbours. On a CPU a plain sum is a call of its own."""
+    if values.shape[axis] > SHORT:
+        return values.sum(axis)
+    return functools.reduce(jnp.add, jnp.unstack(values, axis=axis))
 
 
 class Real(NamedTuple):
@@ -39,7 +44,7 @@ class Real(NamedTuple):
         return Real(self.value / other.value)
 
     def total(self, axis: int) -> "Real":
-        return Real(_sum(self.value, axis))
+        return Real(sum_along(self.value, axis))
 
 
 class Complex(NamedTuple):
@@ -65,7 +70,7 @@ class Complex(NamedTuple):
         return self.times(Complex(real * factor, -imag * factor))
 
     def total(self, axis: int) -> "Complex":
-        return Complex(_sum(self.real, axis), _sum(self.imag, axis))
+        return Complex(sum_along(self.real, axis), sum_along(self.imag, axis))
 
 
 class Wide(NamedTuple):
@@ -86,22 +91,37 @@ class Wide(NamedTuple):
         return Wide(self.mantissa / other.mantissa, self.exponent - other.exponent)
 
     def plus(self, other: "Wide") -> "Wide":
-        largest = jnp.maximum(self._size(), other._size())
-        return Wide.of(self._in_units(largest) + other._in_units(largest)).scaled(largest)
+        return self._with_least_zeros()._add(other._with_least_zeros())._normalised()
 
     def total(self, axis: int) -> "Wide":
-        largest = self._size().max(axis, keepdims=True)
-        return Wide.of(_sum(self._in_units(largest), axis)).scaled(largest.squeeze(axis))
+        def reduced(terms: Wide) -> Wide:
+            return lax.reduce(terms, Wide(jnp.zeros(()), jnp.array(LEAST_EXPONENT, jnp.int32)), Wide._add, [axis])
+
+        def written_out(terms: Wide) -> Wide:
+            return functools.reduce(Wide._add, map(Wide, *(jnp.unstack(array, axis=axis) for array in terms)))
+
+        # On a GPU, XLA reads the terms of a written-out sum once for each of the two arrays.
+        on_cpu = written_out if self.mantissa.shape[axis] <= SHORT else reduced
+        return lax.platform_dependent(self._with_least_zeros(), cpu=on_cpu, default=reduced)._normalised()
 
     def scaled(self, exponent: Array) -> "Wide":
         return Wide(self.mantissa, self.exponent + exponent)
 
     def shares(self, axis: int) -> Array:
         """Each number over their sum, as doubles."""
-        return probabilities(self._in_units(self._size().max(axis, keepdims=True)), axis)
+        return probabilities(self._in_units(self._with_least_zeros().exponent.max(axis, keepdims=True)), axis)
 
-    def _size(self) -> Array:
-        return jnp.where(self.mantissa == 0, LEAST_EXPONENT, jnp.maximum(self.exponent, LEAST_EXPONENT))
+    def _with_least_zeros(self) -> "Wide":
+        """The exponent of a zero must not set the unit of a sum."""
+        exponent = jnp.where(self.mantissa == 0, LEAST_EXPONENT, jnp.maximum(self.exponent, LEAST_EXPONENT))
+        return Wide(self.mantissa, exponent)
+
+    def _add(self, other: "Wide") -> "Wide":
+        largest = jnp.maximum(self.exponent, other.exponent)
+        return Wide(self._in_units(largest) + other._in_units(largest), largest)
+
+    def _normalised(self) -> "Wide":
+        return Wide.of(self.mantissa).scaled(self.exponent)
 
     def _in_units(self, exponent: Array) -> Array:
         return self.mantissa * _power_of_two(jnp.minimum(self.exponent - exponent, 0))

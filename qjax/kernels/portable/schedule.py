@@ -45,22 +45,29 @@ class Schedule(NamedTuple):
 
         def take_step(values: Numbers, step: tuple[Index, Index]) -> tuple[Numbers, None]:
             slots, place = step
-            read = jax.tree.map(lambda array: rows(array, slots), values)
-            terms = part(read, slice(products)).times(part(read, slice(products, -1)))
+            factors = jax.tree.map(lambda array: _rows(array, slots[:-1]), values)
+            divisors = jax.tree.map(lambda array: _rows(array, slots[-1]), values)
+            terms = part(factors, slice(products)).times(part(factors, slice(products, None)))
             # Without the barrier, XLA copies all the values before it writes among them.
-            results = lax.optimization_barrier(terms.total(0).over(part(read, -1)))
-            return jax.tree.map(
-                lambda old, new: lax.dynamic_update_slice_in_dim(old, new, place, 0), values, results
-            ), None
+            return _written(values, lax.optimization_barrier(terms.total(0).over(divisors)), place), None
 
         values = jax.tree.map(lambda array: jnp.pad(array, [(0, steps * width), (0, 0)]), inputs)
-        values, _ = lax.scan(take_step, values, (self.operands, first + width * np.arange(steps, dtype=np.uint32)))
+        places = first + width * np.arange(steps, dtype=np.uint32)
+        values, _ = lax.scan(take_step, values, (self.operands, places))
         return jax.tree.map(lambda array: rows(array, self.outputs), values)
 
 
 def rows(array: Array, index: Index) -> Array:
     """`array[index]`. The barrier keeps XLA from working that out for a constant batch as it compiles."""
-    return array.at[lax.optimization_barrier(index.astype(np.uint32))].get(mode="promise_in_bounds")
+    return _rows(array, lax.optimization_barrier(index.astype(np.uint32)))
+
+
+def _rows(array: Array, index: Index) -> Array:
+    return array.at[index].get(mode="promise_in_bounds")
+
+
+def _written(values: Numbers, new: Numbers, place: Index) -> Numbers:
+    return jax.tree.map(lambda array, part: lax.dynamic_update_slice_in_dim(array, part, place, 0), values, new)
 
 
 class Program:

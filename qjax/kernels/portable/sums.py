@@ -8,6 +8,7 @@ from jax import Array
 from jaxtyping import Inexact, Int
 
 from qjax.kernels.patterns import Terms
+from qjax.kernels.portable.numbers import sum_along
 from qjax.kernels.portable.schedule import rows
 
 # Results are padded to one number of terms while that adds at most this share, and this many.
@@ -23,14 +24,14 @@ def product(a: Inexact[Array, "points left"], b: Inexact[Array, "points right"],
     groups = list(_similar_counts(counts))
     sums = []
     for group in groups:
-        rank = np.arange(counts[group].max())[:, None]
+        rank = np.arange(counts[group].max(initial=1))[:, None]
         is_term = rank < counts[group]
         term = np.where(is_term, starts[group] + rank, 0)
         values = _entries(a, left[term]) * _entries(b, right[term])
         if (terms.weight != 1).any():
             values *= terms.weight[term][..., None]
         values = jnp.broadcast_to(values, (*term.shape, len(a)))
-        sums.append((values if is_term.all() else jnp.where(is_term[..., None], values, 0)).sum(0))
+        sums.append(sum_along(values if is_term.all() else jnp.where(is_term[..., None], values, 0), 0))
     if len(groups) == 1:
         return sums[0].T
     return rows(jnp.concatenate(sums), np.argsort(np.concatenate(groups))).T
