@@ -16,6 +16,7 @@ from qjax.analysis.steady.user_blocks import solve_qbd as solve_qbd
 from qjax.analysis.transient.result import Transient as Transient
 from qjax.analysis.transient.solving import transient as transient
 from qjax.devices import use_device as use_device
+from qjax.distributions import BMAP as BMAP
 from qjax.distributions import MAP as MAP
 from qjax.distributions import MMAP as MMAP
 from qjax.distributions import PH as PH

@@ -1,9 +1,22 @@
 """Sizes past which qjax refuses at once, before it spends memory. docs/limits.md lists them for users."""
 
+from qjax.errors import ModelError
+
+
+class TooLargeError(ModelError):
+    """A model that is sound, but past one of these limits."""
+
+
 # Models
 MAX_BLOCK_ORDER = 1_000
-MAX_THRESHOLD = 10_000
-MAX_STATES = 500_000
+MAX_THRESHOLD = 1_000_000
+# The highest level at which the rules may change, and the highest cut.
+MAX_LEVEL = 2**21
+# The highest cut for a rule that needs the level as a plain number, and so runs once for each level.
+MAX_PLAIN_RUNS = 2**16
+MAX_STATES = 8_000_000
+# The size of the expressions for all the outcomes of one batch.
+MAX_BATCH_TERMS = 200_000
 MAX_TAGGED_STATES = 4_000_000
 MAX_BYTES_PER_POINT = 8 * 2**30
 # Products of a few parameters must stay far from overflow, and from the kernels' own smallest rate.
@@ -12,6 +25,8 @@ SMALLEST_VALUE, LARGEST_VALUE = 1e-50, 1e50
 # Measures
 MAX_MOMENT = 4
 MAX_COUNT = 10_000
+# The highest quantile of a time in slots.
+MAX_SLOTS = 2**17
 MAX_LISTED_LEVELS = 10**6
 
 # Processes

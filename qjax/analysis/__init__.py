@@ -1,6 +1,7 @@
 """What can be asked of a model or of a user's blocks, for any batch of points."""
 
 from qjax.analysis import moved
+from qjax.analysis.first_cut import first_cut
 from qjax.analysis.steady.solution import Solution
 from qjax.analysis.steady.solving import bytes_per_point, check_measures, list_measures, solve
 from qjax.devices import describe_machine, enable_compilation_cache, use_device
@@ -11,6 +12,7 @@ __all__ = [
     "check_measures",
     "describe_machine",
     "enable_compilation_cache",
+    "first_cut",
     "list_measures",
     "solve",
     "use_device",

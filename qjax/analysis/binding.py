@@ -9,15 +9,22 @@ import numpy as np
 
 from qjax.analysis.keywords import read_keywords
 from qjax.arrays import as_array, is_traced, namespace, off_diagonal
-from qjax.distributions import MMAP, as_arrivals, as_service
+from qjax.distributions import BMAP, MMAP, as_arrivals, as_service
+from qjax.distributions.checks import whole_number
 from qjax.errors import InputError, unknown_name
 from qjax.language import Array, Model
 from qjax.language.parameters import rate_names
-from qjax.limits import LARGEST_VALUE, MAX_POINTS_IN_MEMORY, MAX_THRESHOLD, PRINT_ROUNDING
+from qjax.limits import LARGEST_VALUE, MAX_LEVEL, MAX_POINTS_IN_MEMORY, MAX_THRESHOLD, PRINT_ROUNDING
 
 # The array that is 0 at the points which are known to be invalid before anything is solved.
 VALID = "#valid"
+# In a structure: the level at which the caller wants the chain cut.
+CUT = "#cut"
 SMALLEST_BOUND = 8
+# Above this, bounds are finer than powers of two, as the levels that are not needed cost more than compiling.
+LARGEST_DOUBLED_BOUND = 1024
+# From so many points on, a whole threshold gets no more levels than it needs.
+WORTH_AN_EXACT_BOUND = 4096
 
 
 class Call(NamedTuple):
@@ -39,7 +46,7 @@ class Call(NamedTuple):
 def bind(model: Model, params: Mapping[str, Any], bounds: Any = None, refuse_invalid: bool = True) -> Call:
     values = read_keywords(model, params)
     bounds = _checked_bounds(model, bounds)
-    structure: dict[str, Any] = {}
+    structure: dict[str, Any] = {CUT: bounds[CUT]} if CUT in bounds else {}
     arrays: dict[str, Any] = {}
     lengths: dict[str, tuple[int, str]] = {}
     for name, value in values.items():
@@ -50,10 +57,10 @@ def bind(model: Model, params: Mapping[str, Any], bounds: Any = None, refuse_inv
             array = _array(name, parameter, value, lengths)
             structure[name] = array.shape[-parameter.ndim :]
             arrays[name] = _flattened(array, parameter.ndim)
-        elif parameter.kind in ("real", "threshold", "size"):
+        elif parameter.is_number:
             structure[name], arrays[name] = None, as_array(value, name)[..., None]
     for name, value in values.items():
-        if model.parameters[name].kind in ("arrivals", "service"):
+        if model.parameters[name].is_process:
             _add_process(name, model.parameters[name], value, structure, arrays)
 
     shape = _common_shape(arrays)
@@ -63,7 +70,7 @@ def bind(model: Model, params: Mapping[str, Any], bounds: Any = None, refuse_inv
     for name in values:
         parameter = model.parameters[name]
         if parameter.kind == "threshold":
-            structure[name] = _bound(name, parameter, call.arrays[name], bounds)
+            structure[name] = _bound(name, parameter, call.arrays[name], bounds, math.prod(shape))
         elif parameter.kind == "size":
             if is_traced(call.arrays[name]):
                 raise InputError(
@@ -82,7 +89,11 @@ def _checked_bounds(model: Model, bounds: Any) -> dict[str, int]:
     checked = {}
     for name, bound in (bounds or {}).items():
         if name not in thresholds:
-            raise unknown_name("threshold", name, thresholds)
+            level = next(iter(model.start))
+            if name not in ("level", level):
+                raise unknown_name("threshold", name, [*thresholds, "level"])
+            checked[CUT] = whole_number(bound, "The bound of the level", 8, MAX_LEVEL)
+            continue
         bound = as_array(bound, f"The bound of {name}")
         if is_traced(bound) or bound.ndim or not model.parameters[name].span[0] <= bound <= MAX_THRESHOLD:
             raise InputError(f"The bound of {name} must be one plain number, up to the limit of {MAX_THRESHOLD:,}.")
@@ -125,6 +136,8 @@ def _add_process(name: str, parameter: Any, value: Any, structure: dict[str, Any
     marked = isinstance(process, MMAP)
     if marked and len(names) == 1:
         raise InputError(f"{name} has one class of customers here, so it must be a MAP and not an MMAP.")
+    if isinstance(process, BMAP) and len(names) > 1:
+        raise InputError(f"{name} has two classes of customers here, so it cannot be a BMAP.")
     own_rates = [rate[..., None] for rate in (process.rates if marked else [process.rate])]
     total, given = sum(own_rates), [rate for rate in names if rate in arrays]
     if len(given) < len(names) and (given or len(own_rates) < len(names)):
@@ -144,8 +157,9 @@ def _add_process(name: str, parameter: Any, value: Any, structure: dict[str, Any
         parts = {"alpha": process.alpha, "T": _flattened(hidden, 2) / total, "exit": process.exit / total}
     else:
         parts = {"D0": _flattened(hidden, 2) / total}
-        for mark in range(len(names)):
-            matrix, rate = process.marks[mark * marked], own_rates[mark * marked]
+        # A MAP that is split at random gives both classes its one matrix.
+        for mark, matrix in enumerate(process.marks * (1 if marked else len(names))):
+            rate = own_rates[mark * marked]
             parts[f"D{mark + 1}"] = _flattened(matrix, 2) / xp.where(rate > 0, rate, 1)
     arrays.update({f"{name}.{key}": part for key, part in parts.items()})
     between_phases = ~np.eye(process.order, dtype=bool).ravel()
@@ -179,7 +193,7 @@ def _check_limit(name: str, values: np.ndarray) -> float:
     return largest
 
 
-def _bound(name: str, parameter: Any, values: Any, bounds: Mapping[str, int]) -> int:
+def _bound(name: str, parameter: Any, values: Any, bounds: Mapping[str, int], points: int) -> int:
     if is_traced(values):
         if name not in bounds:
             raise InputError(f"{name} is traced, so give its largest value too, as in bounds={{{name!r}: 20}}.")
@@ -187,12 +201,16 @@ def _bound(name: str, parameter: Any, values: Any, bounds: Mapping[str, int]) ->
     largest = _check_limit(name, values)
     if largest > bounds.get(name, math.inf):
         raise InputError(f"{name} = {largest:g} is above its bound of {bounds[name]}.")
-    return bounds.get(name, min(rounded_bound(max(largest, parameter.span[0])), math.ceil(parameter.span[1])))
+    largest = max(largest, parameter.span[0])
+    own = math.ceil(largest) if parameter.whole and points >= WORTH_AN_EXACT_BOUND else rounded_bound(largest)
+    return bounds.get(name, min(own, math.ceil(parameter.span[1])))
 
 
 def rounded_bound(largest: float) -> int:
-    """A power of two: a loop over thresholds compiles a few times, and does at most twice the work it needs."""
-    return max(SMALLEST_BOUND, 1 << (math.ceil(largest) - 1).bit_length())
+    """A round number: a loop over thresholds compiles a few times, and does at most twice the work it needs."""
+    power = max(SMALLEST_BOUND, 1 << (math.ceil(largest) - 1).bit_length())
+    step = power if power <= LARGEST_DOUBLED_BOUND else power // 8
+    return step * max(math.ceil(largest / step), 1)
 
 
 def faults(model: Model, structure: Mapping[str, Any], arrays: Mapping[str, Any]) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -11,18 +11,33 @@ import numpy as np
 from jax import Array
 
 from qjax.analysis.batching import SMALLEST_CHUNK, chunk_points, map_points
-from qjax.analysis.binding import VALID, Call
-from qjax.analysis.steady.evaluation import Evaluation, Request, numbers_per_point
-from qjax.analysis.system import Arrays, System, batch_shape, system_for
+from qjax.analysis.binding import CUT, VALID, Call
+from qjax.analysis.cuts import Attempt, is_abstract, with_enough_levels
+from qjax.analysis.formulas import Request
+from qjax.analysis.grouping import groups_of, take_points
+from qjax.analysis.steady.evaluation import (
+    STATES,
+    Evaluated,
+    Evaluation,
+    is_capped,
+    known_to,
+    numbers_per_point,
+    offers_needed,
+)
+from qjax.analysis.system import Arrays, ModelSystem, System, batch_shape, system_for
 from qjax.analysis.threads import can_share, map_chunks
 from qjax.arrays import is_traced, namespace
 from qjax.devices import chosen_devices
 from qjax.distributions.checks import whole_number
 from qjax.errors import InputError
 from qjax.kernels import jit_by_kernel, selected_kernel
-from qjax.language import Model
+from qjax.language import Model, Wait
+from qjax.language.seating import traffic_of
 
-Results = tuple[list[Array], Array]
+# Under `jit` a cut cannot be raised, so by default it starts this high, or at as many states.
+TRACED_CUT, TRACED_STATES = 1024, 2**17
+
+Widths = tuple[tuple[str, int], ...]
 
 
 class _Job(NamedTuple):
@@ -33,28 +48,85 @@ class _Job(NamedTuple):
 
 
 @jit_by_kernel
-def _solve(job: _Job, arrays: Arrays, array: Array | None) -> Results:
-    def evaluate(arrays: Arrays, points: int) -> Results:
-        values, status = Evaluation(job.system, job.requests, arrays, points).results(array)
-        return [x[:, 0] if job.one_argument and x.ndim > 1 else x for x in values], status
+def _solve(job: _Job, arrays: Arrays, array: Array | None) -> Evaluated:
+    def evaluate(arrays: Arrays, points: int) -> Evaluated:
+        found = Evaluation(job.system, job.requests, arrays, points).results(array)
+        return found._replace(values=[x[:, 0] if job.one_argument and x.ndim > 1 else x for x in found.values])
 
     return map_points(evaluate, arrays, numbers_per_point(job.system, job.requests, arrays), job.devices)
 
 
+def widths_of(arrays: Arrays) -> Widths:
+    return tuple((name, values.shape[-1]) for name, values in arrays.items())
+
+
+def _ones(widths: Widths) -> Arrays:
+    return {name: np.ones((1, width)) for name, width in widths}
+
+
 @functools.lru_cache(maxsize=256)
-def _chunk_size(job: _Job, widths: tuple[tuple[str, int], ...], kernel: str) -> int:
-    arrays = {name: np.ones((1, width)) for name, width in widths}
-    return chunk_points(numbers_per_point(job.system, job.requests, arrays), "cpu")
+def _chunk_size(job: _Job, widths: Widths, kernel: str) -> int:
+    return chunk_points(numbers_per_point(job.system, job.requests, _ones(widths)), "cpu")
+
+
+def _run(job: _Job, arrays: Arrays, array: Any) -> Evaluated:
+    points = math.prod(batch_shape(arrays))
+    if points > SMALLEST_CHUNK and not job.devices and can_share(arrays) and not is_traced(array):
+        size = _chunk_size(job, widths_of(arrays), selected_kernel())
+        if points > size:
+            return map_chunks(lambda chunk: _solve(job, chunk, array), arrays, size)
+    return _solve(job, arrays, array)
+
+
+class Fitted(NamedTuple):
+    """The system that some requests need. They may rest on its cut, or only on a cap that rises with the cut."""
+
+    system: System
+    rests_on_cut: bool
+    is_capped: bool
+
+
+@functools.lru_cache(maxsize=256)
+def fitted(system: System, requests: tuple[Request, ...], widths: Widths) -> Fitted:
+    for request in requests:
+        if request.name == STATES and request.arguments:
+            system = system.reaching(int(request.arguments[0]))
+    offers = offers_needed(system, requests, _ones(widths))
+    waits = any(isinstance(offer.measure, Wait) for offer in offers)
+    if waits and isinstance(system, ModelSystem) and traffic_of(system.graph).needs_the_level:
+        system = system.without_tail()
+    return Fitted(system, known_to(system, offers) is not None, is_capped(system, offers))
+
+
+class Solved(NamedTuple):
+    """`problem` is the one to ask for further measures of the same points."""
+
+    values: list[Array]
+    code: Array
+    error_bound: Array | None
+    problem: "Problem"
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Problem:
-    """Where sizes vary, each has a part, and `position` finds each point among the parts laid end to end."""
+    """Where sizes vary, each has a part, and `position` finds each point among the parts laid end to end.
+
+    With `cut_is_given`, the caller chose the cut, and it is not raised.
+    """
 
     systems: tuple[System, ...] = field(metadata={"static": True})
     parts: tuple[Arrays, ...]
     position: Any = None
+    cut_is_given: bool = field(default=False, metadata={"static": True})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A count that was compiled in when this was pickled may be data now. Its bound is then its value."""
+        vars(self).update(state)
+        for system, arrays in zip(state["systems"], state["parts"], strict=True):
+            for name, fixed in getattr(system, "structure", {}).items():
+                if getattr(system.model.parameters.get(name), "whole", False):
+                    arrays.setdefault(name, np.full(1, float(fixed)))
 
     @property
     def offers(self) -> Mapping[str, Any]:
@@ -63,27 +135,42 @@ class Problem:
     def states(self, level: int) -> list[Mapping[str, Any]]:
         if len(self.systems) > 1:
             raise InputError("Each size has other states. Solve one size at a time.")
-        return self.systems[0].labels(whole_number(level, "The level", 0, 2**40))
+        level = whole_number(level, "The level", 0, 2**40)
+        return self.systems[0].reaching(level).labels(level)
 
-    def run(self, requests: Sequence[Request], array: Any = None, one_argument: bool = False) -> Results:
-        def run_part(system: System, arrays: Arrays) -> Results:
-            job = _Job(system, tuple(requests), chosen_devices(), one_argument)
-            points = math.prod(batch_shape(arrays))
-            if points > SMALLEST_CHUNK and not job.devices and can_share(arrays) and not is_traced(array):
-                size = _chunk_size(job, tuple((name, x.shape[-1]) for name, x in arrays.items()), selected_kernel())
-                if points > size:
-                    return map_chunks(lambda chunk: _solve(job, chunk, array), arrays, size)
-            return _solve(job, arrays, array)
+    def run(self, requests: Sequence[Request], array: Any = None) -> tuple[list[Array], Array]:
+        solved = self.solve(requests, array)
+        return solved.values, solved.code
 
-        return self.each(run_part)
+    def solve(self, requests: Sequence[Request], array: Any = None, one_argument: bool = False) -> Solved:
+        def attempt(system: System, arrays: Arrays) -> Attempt:
+            found = _run(_Job(system, tuple(requests), chosen_devices(), one_argument), arrays, array)
+            return Attempt(found._replace(better_cut=None), found.better_cut)
 
-    def solve(self, requests: Sequence[Request], array: Any = None, one_argument: bool = False) -> "Solved":
-        values, code = self.run(requests, array, one_argument)
-        return Solved(values, code, namespace(code).zeros(code.shape), self)
+        results, systems = [], []
+        for given, arrays in zip(self.systems, self.parts, strict=True):
+            system, rests_on_cut, capped = fitted(given, tuple(requests), widths_of(arrays))
+            if self.cut_is_given or not (isinstance(system, ModelSystem) and (rests_on_cut or capped)):
+                found = attempt(system, arrays).results
+            elif is_abstract(arrays, array):
+                found = attempt(_high_enough_for_jit(system) if rests_on_cut else system, arrays).results
+            else:
+                found, enough = with_enough_levels(system, arrays, attempt)
+                given = enough if system is given and rests_on_cut else given
+            results.append(found)
+            systems.append(given)
+        if any(found.error_bound is not None for found in results):
+            results = [it if it.error_bound is not None else it._replace(error_bound=0.0 * it.code) for it in results]
+        values, code, error_bound, _ = self._joined(results)
+        return Solved(
+            values, code, error_bound, self if systems == list(self.systems) else replace(self, systems=tuple(systems))
+        )
 
     def each(self, function: Callable[[Any, Arrays], Any]) -> Any:
         """The trees that `function` gives for the parts, joined into one with the batch axes of the call."""
-        results = [function(system, arrays) for system, arrays in zip(self.systems, self.parts, strict=True)]
+        return self._joined([function(system, arrays) for system, arrays in zip(self.systems, self.parts, strict=True)])
+
+    def _joined(self, results: list[Any]) -> Any:
         if (position := self.position) is None:
             return results[0]
 
@@ -95,38 +182,24 @@ class Problem:
         return jax.tree.map(join, *results)
 
 
-class Solved(NamedTuple):
-    """`problem` is the one to ask for further measures of the same points."""
-
-    values: list[Array]
-    code: Array
-    error_bound: Array
-    problem: Problem
+def _high_enough_for_jit(system: ModelSystem) -> ModelSystem:
+    cut = min(TRACED_CUT, TRACED_STATES // int(system.chain.sizes[-1]))
+    return system.with_cut(cut) if cut > system.cut else system
 
 
 def problem_for(model: Model, call: Call) -> Problem:
-    varying = [name for name in call.arrays if getattr(model.parameters.get(name), "kind", None) == "size"]
+    cut_is_given = CUT in call.structure
+    varying = [name for name in call.arrays if getattr(model.parameters.get(name), "shapes_states", False)]
     if not varying:
-        return Problem((system_for(model, call.structure),), (call.arrays,))
-
-    def flat(values: Any) -> Any:
-        return namespace(values).broadcast_to(values, (*call.shape, values.shape[-1])).reshape(-1, values.shape[-1])
-
-    sizes = np.concatenate([flat(call.arrays[name]) for name in varying], axis=1)
+        return Problem((system_for(model, call.structure),), (call.arrays,), None, cut_is_given)
+    sizes = np.stack([np.broadcast_to(call.arrays[name][..., 0], call.shape).ravel() for name in varying], axis=1)
     valid = np.all([model.parameters[name].allows(sizes[:, i]) for i, name in enumerate(varying)], axis=0)
     stand_in = sizes[valid][0] if valid.any() else [model.parameters[name].example for name in varying]
-    distinct, group = np.unique(
-        np.r_[np.where(valid[:, None], sizes, stand_in), [stand_in]], axis=0, return_inverse=True
-    )
-    group = group.ravel()[:-1]
+    groups = list(groups_of(np.where(valid[:, None], sizes, stand_in))) or [
+        (tuple(map(int, stand_in)), np.zeros(0, int))
+    ]
     arrays = {name: values for name, values in call.arrays.items() if name not in varying}
     arrays[VALID] = arrays.get(VALID, 1.0) * valid.reshape(*call.shape, 1)
-    systems, parts = [], []
-    for index, values in enumerate(distinct.astype(int).tolist()):
-        systems.append(system_for(model, call.structure | dict(zip(varying, values, strict=True))))
-        rows = np.flatnonzero(group == index)
-        parts.append(
-            {k: x.reshape(1, -1) if x.size == x.shape[-1] and k != VALID else flat(x)[rows] for k, x in arrays.items()}
-        )
-    position = np.argsort(np.argsort(group, kind="stable")).reshape(call.shape)
-    return Problem(tuple(systems), tuple(parts), position)
+    systems = tuple(system_for(model, call.structure | dict(zip(varying, key, strict=True))) for key, _ in groups)
+    position = np.argsort(np.concatenate([rows for _, rows in groups])).reshape(call.shape)
+    return Problem(systems, tuple(take_points(arrays, rows) for _, rows in groups), position, cut_is_given)

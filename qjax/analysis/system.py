@@ -1,6 +1,7 @@
 """What the evaluation of measures needs of a chain, whether it comes from a model or from a user's blocks."""
 
 import functools
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,17 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qjax.analysis.binding import Call, faults, rows_of
+from qjax.analysis.binding import CUT, Call, faults, rows_of
 from qjax.arrays import is_traced
-from qjax.errors import ModelError
+from qjax.errors import NotOfferedError
 from qjax.language import Model
-from qjax.language.compiled import KILLING, Graph
+from qjax.language.compiled import Graph
+from qjax.language.doubts import Doubts, warn_of_restarts
+from qjax.language.events import KILLING
 from qjax.language.measure_names import Offer
+from qjax.language.measures import Formula, Measure, Ratio, Wait
 from qjax.language.rules import Namespace, Rules
+from qjax.language.seating import traffic_of
 from qjax.qbd.chain import Chain
 from qjax.status import INVALID
 
 Arrays = Mapping[str, Any]
+# In a structure: the chain is cut even if it repeats.
+MUST_CUT = "#must cut"
 
 
 def batch_shape(arrays: Arrays) -> tuple[int, ...]:
@@ -44,15 +51,37 @@ class System:
         size = self.chain.sizes[level] if level <= self.chain.top else self.chain.order
         return [{"level": level, "phase": phase} for phase in range(size)]
 
+    def reaching(self, level: int) -> "System":
+        """The same system, with this level well below its cut if it has one."""
+        return self
+
 
 class ModelSystem(System):
-    def __init__(self, graph: Graph) -> None:
-        self.graph, self.model, self.structure = graph, graph.model, graph.rules.structure
-        self.name, self.offers, self.chain = graph.model.name, graph.model.offers, graph.chain
-        self.table_size = graph.rates.size
+    def __init__(self, rules: Rules, structure: Mapping[str, Any]) -> None:
+        self.structure = structure
+        self.model = rules.model
+        self.name = rules.model.name
+        self.graph = Graph(rules, structure.get(CUT), structure.get(MUST_CUT, False))
+        self.chain = self.graph.chain
+        self.cut = self.graph.extent.cut
+        self.table_size = self.graph.rates.size
+        self.doubts = Doubts(self.graph)
+        self.offers = {**self.model.offers, **_where_little_fails(self.graph)}
+        warn_of_restarts(self.graph)
 
     def __reduce__(self) -> Any:
         return system_for, (self.model, self.structure)
+
+    def with_cut(self, cut: int) -> "ModelSystem":
+        return system_for(self.model, {**self.structure, CUT: cut})
+
+    def without_tail(self) -> "ModelSystem":
+        """The chain cut at a level, though it may repeat."""
+        return system_for(self.model, {**self.structure, MUST_CUT: True}) if self.chain.order else self
+
+    def reaching(self, level: int) -> "ModelSystem":
+        is_beyond = self.graph.extent.is_cut and level > self.graph.known_to(None)
+        return self.with_cut(1 << (level + level // 4).bit_length()) if is_beyond else self
 
     def prepare(self, arrays: Arrays, points: int) -> tuple[Arrays, Array, Array]:
         found = faults(self.model, self.structure, arrays)
@@ -63,12 +92,12 @@ class ModelSystem(System):
             for name, values in arrays.items()
         } | {KILLING: jnp.zeros((1, 1))}
         rates = self.graph.rates.evaluate(arrays, (points,))
-        if self.graph.doubts.size:
-            doubts = self.graph.doubts.evaluate(arrays, (points,))
-            valid &= ((doubts >= 0) & (doubts < jnp.inf)).all(-1)
+        if self.doubts.table.size:
+            valid &= self.doubts.are_met(self.doubts.table.evaluate(arrays, (points,)), rates)
             arrays = {name: jnp.where(valid[:, None], values, 1.0) for name, values in arrays.items()}
             arrays[KILLING] = jnp.zeros((1, 1))
-            rates = jnp.where(valid[:, None], self.graph.rates.evaluate(arrays, (points,)), 1.0)
+            rates = self.graph.rates.evaluate(arrays, (points,))
+            rates = jnp.where(valid[:, None], jnp.where((rates >= 0) & (rates < jnp.inf), rates, 0), 1.0)
         return arrays, rates, valid
 
     def _mended(self, name: str, values: Array, valid: Array) -> Array:
@@ -83,8 +112,8 @@ class ModelSystem(System):
         values = {}
         for name, parameter in self.model.parameters.items():
             if name in arrays:
-                values[name] = arrays[name].reshape(-1, *(self.structure[name] if parameter.kind == "array" else ()))
-            elif parameter.kind not in ("arrivals", "service"):
+                values[name] = arrays[name].reshape(-1, *(() if parameter.is_number else self.structure[name]))
+            elif not parameter.is_process:
                 values[name] = self.structure.get(name)
         return Namespace("numeric parameter", values)
 
@@ -92,25 +121,50 @@ class ModelSystem(System):
         return self.graph.labels(level)
 
 
+def _where_little_fails(graph: Graph) -> dict[str, Offer]:
+    """Little's law gives a mean over all who enter. Where others do than the queue's arrivals, the law is needed."""
+    model = graph.model
+    if not model.queue:
+        return {}
+    traffic = traffic_of(graph)
+    strangers = (traffic.turnover.entered > 0) & ~traffic.by_arrival
+    may_wait = graph.chain.count[graph.chain.target] > traffic.seats.fewest[graph.chain.target]
+    replaced: dict[str, Measure] = {}
+    if strangers.any():
+        replaced["mean_sojourn"] = Wait(service=True)
+    if ((strangers | (traffic.turnover.rejoined > 0)) & may_wait).any():
+        replaced["mean_wait"] = wait = Wait()
+        replaced["mean_wait_given_wait"] = Ratio(wait, model.queue.measures()["p_wait"])
+    replaced = {name: measure for name, measure in replaced.items() if not model.declares(name)}
+    try:
+        if replaced:
+            traffic.line(through_service="mean_sojourn" in replaced and traffic.seats.are_known)
+    except NotOfferedError as error:
+        warnings.warn(f"{' and '.join(replaced)} are NaN, as others enter beside the arrivals. {error}", stacklevel=2)
+        replaced = dict.fromkeys(replaced, Formula(lambda m, p: np.nan))
+    return {
+        name: model.offers[name]._replace(measure=measure, statistic="mean" if isinstance(measure, Wait) else None)
+        for name, measure in replaced.items()
+    }
+
+
 def refuse_negative_rate(system: Any, call: Call, code: Any) -> None:
     """A plain call with only scalars, whose status is `code`, says which transition has no valid rate."""
-    graph = system.graph
-    if not (graph.doubtful and call.is_plain_scalar and not is_traced(code) and code == INVALID):
-        return
-    doubts = np.asarray(graph.doubts.evaluate({**call.arrays, KILLING: np.zeros(1)}, ()))[graph.doubts.index]
-    for (step, _), rate in zip(graph.doubtful, doubts, strict=True):
-        if 0 <= rate < np.inf:
-            continue
-        if step.label is None:
-            raise ModelError(
-                f"In {step}: the chances of the event {step.source[1]} add up to {1 - rate:g}, which is over 1."
-            )
-        raise ModelError(f"In {step}: the rate is {rate:g} at these parameters; it must be finite, and not negative.")
+    if system.doubts.table.size and call.is_plain_scalar and not is_traced(code) and code == INVALID:
+        arrays = {**call.arrays, KILLING: np.zeros(1)}
+        system.doubts.refuse(system.doubts.table.evaluate(arrays, (1,)), system.graph.rates.evaluate(arrays, (1,)))
+
+
+@functools.lru_cache(maxsize=128)
+def _rules(model: Model, structure: tuple[tuple[str, Any], ...]) -> Rules:
+    return Rules(model, dict(structure))
 
 
 @functools.lru_cache(maxsize=128)
 def _system(model: Model, structure: tuple[tuple[str, Any], ...]) -> ModelSystem:
-    return ModelSystem(Graph(Rules(model, dict(structure))))
+    """All cuts of a model share the runs of its rules."""
+    of_rules = tuple(item for item in structure if item[0] not in (CUT, MUST_CUT))
+    return ModelSystem(_rules(model, of_rules), dict(structure))
 
 
 def system_for(model: Model, structure: Mapping[str, Any]) -> ModelSystem:

@@ -1,7 +1,8 @@
 """Service times (PH) and arrival processes (MAP, MMAP)."""
 
 from qjax.distributions.arrival_processes import MAP, MMAP
+from qjax.distributions.batch_arrivals import BMAP
 from qjax.distributions.catalogue import ARRIVALS, SERVICES, as_arrivals, as_service
 from qjax.distributions.phase_type import PH
 
-__all__ = ["ARRIVALS", "MAP", "MMAP", "PH", "SERVICES", "as_arrivals", "as_service"]
+__all__ = ["ARRIVALS", "BMAP", "MAP", "MMAP", "PH", "SERVICES", "as_arrivals", "as_service"]

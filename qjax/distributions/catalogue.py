@@ -5,6 +5,7 @@ from types import MappingProxyType
 from typing import TypeVar
 
 from qjax.distributions.arrival_processes import MAP, MMAP
+from qjax.distributions.batch_arrivals import BMAP
 from qjax.distributions.phase_type import PH
 from qjax.errors import InputError, unknown_name
 
@@ -38,15 +39,17 @@ def _look_up(what: str, name: str, catalogue: Mapping[str, _Entry]) -> _Entry:
     return catalogue[key]
 
 
-def as_arrivals(value: object) -> MAP | MMAP:
+def as_arrivals(value: object) -> MAP | MMAP | BMAP:
     """The arrival process that a catalogue name, a MAP, an MMAP or a PH (a renewal process) stands for."""
     if isinstance(value, str):
         return _look_up("arrival process", value, ARRIVALS)
     if isinstance(value, PH):
         return MAP.renewal(value)
-    if isinstance(value, MAP | MMAP):
+    if isinstance(value, MAP | MMAP | BMAP):
         return value
-    raise InputError(f"Arrivals must be a qjax.MAP, MMAP or PH, or one of {', '.join(ARRIVALS)}; got {value!r:.80}.")
+    raise InputError(
+        f"Arrivals must be a qjax.MAP, MMAP, BMAP or PH, or one of {', '.join(ARRIVALS)}; got {value!r:.80}."
+    )
 
 
 def as_service(value: object) -> PH:

@@ -1,8 +1,9 @@
 """The modelling language: states, transitions and rewards, compiled to a chain. docs/your-own-model.md teaches it."""
 
-from qjax.language.measures import Count, Flow, Formula, Mean, Occupancy, Period, Queue, Ratio, Share, Wait
+from qjax.language.measures import Count, Flow, Formula, Mean, Occupancy, Period, Ratio, Share, Wait
 from qjax.language.model import Model
 from qjax.language.parameters import Array, Arrivals, Choice, Real, Service, Size, Threshold
+from qjax.language.queues import Queue
 from qjax.language.transitions import Transition, deterministic
 
 __all__ = [

@@ -1,212 +1,200 @@
-"""Finding the states of a model, and the level above which they repeat."""
+"""The states of a model, and what stands for the levels above them: a tail that repeats, or a cut."""
 
 import functools
-import math
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
-from qjax.errors import ModelError
-from qjax.language.measures import PICKER_FIELDS, Mean, Occupancy, Share
-from qjax.language.rules import FAR, FarLevel, Rules, Step, describe
-from qjax.language.symbols import ZERO, Expr, is_close
-from qjax.limits import MAX_BLOCK_ORDER, MAX_STATES, MAX_THRESHOLD
+from qjax.language.measures import Mean, Measure, Picker, Seen, Share, times_named
+from qjax.language.pieces import Pieces
+from qjax.language.rules import Rules
+from qjax.language.search import CeilingTooLow, Levels, reachable
+from qjax.language.settling import Settling, settling
+from qjax.language.spans import FAR
+from qjax.language.steps import Options, Phase
+from qjax.language.symbols import Expr, is_close
+from qjax.limits import MAX_LEVEL, MAX_PLAIN_RUNS, TooLargeError
 
-HIGHEST_TOP = MAX_THRESHOLD + 8
-# A change of rules that no comparison reveals is caught if it shows at one of these levels.
-PROBES = (*range(33), 64, 128, 1024, HIGHEST_TOP + 4, FAR + 1, FAR + 2)
-STATES_BEFORE_GIVING_UP = 20_000
-
-
-class States(NamedTuple):
-    """`levels[l]` lists the states that occur at level l. `tail` holds those of all higher levels, at the first."""
-
-    levels: list[list[Any]]
-    tail: list[Any]
+LOWEST_CUT = 128
+# A rule that needs plain numbers is read to LOOK_AHEAD times the cut, while the model has had fewer than SPARE_RUNS.
+LOOK_AHEAD, SPARE_RUNS = 16, 30_000
+HIGHEST_REWARD_DEGREE = 2
 
 
-class _NotRepeatingError(ModelError):
-    pass
+class Extent(NamedTuple):
+    """`reached` has the levels of each phase, up to `top`. Above it the phases of `tail` repeat, if there are any.
+
+    If `is_cut`, the chain goes on above `top`, and those levels are left out. `known_to` has the level up to which the
+    chain is right, under the key None, and the same for each measure that is known less far.
+    """
+
+    reached: dict[Phase, Levels]
+    top: int
+    tail: list[Phase]
+    is_cut: bool
+    cut: int
+    known_to: dict[Measure | None, int]
 
 
-def at_level(state: Any, level: int) -> Any:
-    return state._make((level, *state[1:]))
+def trusted_part(cut: int) -> int:
+    """The levels just below a cut are distorted by it. Their probability is what shows whether it is high enough."""
+    return cut - cut // 8
 
 
-def explore(rules: Rules) -> States:
-    explorer, top = _Explorer(rules), 1
-    while True:
-        try:
-            return explorer.lowered(explorer.search(top))
-        except _NotRepeatingError as error:
-            if explorer.highest_compared > top - 3:
-                top = int(min(explorer.highest_compared + 4, HIGHEST_TOP + 1)) if top <= HIGHEST_TOP else 0
-            elif top < HIGHEST_TOP and rules.outlook.cache_info().currsize < STATES_BEFORE_GIVING_UP:
-                top = min(4 * top + 8, HIGHEST_TOP)
-            else:
-                top = 0
-            if not top:
-                raise ModelError(str(error)) from None
-
-
-def polynomial(values: list[Expr]) -> list[Expr]:
-    """The forward differences of a reward at three levels in a row, with those that are mere rounding set to zero."""
-    first, second, third = values
-    size = max(abs(value.sample) for value in values)
-    differences = second - first, third - 2 * second + first
-    return [first, *(part if abs(part.sample) > 1e-13 * size else ZERO for part in differences)]
+def explore(rules: Rules, cut: int | None = None, must_cut: bool = False) -> Extent:
+    """`cut` is where to cut a chain that does not repeat. With `must_cut`, one that does is cut too."""
+    return _Explorer(rules, cut, must_cut).extent()
 
 
 class _Explorer:
-    def __init__(self, rules: Rules) -> None:
-        self.rules, self.compared = rules, []  # type: ignore[var-annotated]
-        self.signatures: dict[Any, dict[str, Any]] = {}
-        self.rewards, self.conditions, self.pickers = [], [], []
-        for name, measure in rules.model.all_measures():
-            if isinstance(measure, Mean):
-                self.rewards.append((name, measure.reward))
-            elif isinstance(measure, Occupancy) and measure.given:
-                self.conditions.append((name, measure.given))
-            elif isinstance(measure, Share) and measure.after is None:
-                self.conditions.append((name, measure.key))
-            elif isinstance(measure, Share):
-                self.pickers.append((name, functools.partial(self._key_after, name, measure)))
-            else:
-                self.pickers += [(name, picker) for field in PICKER_FIELDS if (picker := getattr(measure, field, None))]
+    def __init__(self, rules: Rules, cut: int | None, must_cut: bool) -> None:
+        self.rules = rules
+        self.given_cut = cut
+        self.must_cut = must_cut
+        self.ceiling = 8
+        self.spare_runs = SPARE_RUNS
+        self.settled: dict[Pieces, Settling] = {}
 
-    def _key_after(self, name: str, share: Any, step: Step, p: Any) -> Expr:
-        return self.rules.pick(name, share.after, step) * (self.rules.of_state(name, share.key, step.after) + 0.5)
-
-    @property
-    def highest_compared(self) -> float:
-        self.compared[:] = [max(filter(math.isfinite, self.compared), default=-math.inf)]
-        return self.compared[0]
-
-    def search(self, top: int) -> States:
-        """All states that reach level `top` are taken to repeat from there, which is checked."""
-        levels: list[dict[Any, None]] = [{} for _ in range(top + 1)]
-        pending: list[tuple[Any, Step | None]] = [(self.rules.start, None)]
-        count = 0
-        for state, cause in pending:
-            level = levels[state[0]]
-            if state in level:
-                continue
-            level[state], count = None, count + 1
-            if len(level) > MAX_BLOCK_ORDER or count > MAX_STATES:
-                limit = f"{MAX_STATES:,} in all" if count > MAX_STATES else f"{MAX_BLOCK_ORDER:,} in one level"
-                raise ModelError(
-                    f"In {cause}: this leads to {describe(state)}, and there are too many states; the limit is "
-                    f"{limit}. Every variable but the level must be bounded."
-                )
-            if state[0] == top:
-                self._check_repeats(state)
-            for step in self.rules.outlook(state).steps:
-                if step.after[0] <= top:
-                    pending.append((step.after, step))
-                if state[0] == top and step.levels:
-                    pending.append((at_level(step.after, top), step))
-        if not levels[top]:
-            return States([list(level) for level in levels if level], [])
-        return States([list(level) for level in levels[:top]], list(levels[top]))
-
-    def lowered(self, states: States) -> States:
-        """The same chain with as short a boundary as will do, whose last level has only phases of the tail."""
-        levels, tail = states
-        if not tail:
-            return states
-        phases = {state[1:] for state in tail}
-        levels = [*levels, tail]
-        while len(levels) > 1:
-            level = len(levels) - 1
-            if not all(state[1:] in phases and self._rises_alike(state) for state in levels[-2]):
-                break
+    def extent(self) -> Extent:
+        while True:
             try:
-                for state in tail:
-                    self._compare(at_level(state, level))
-                    self._check_rewards(at_level(state, level), [FAR])
-            except ModelError:
-                break
-            levels.pop()
-        return States(levels, [at_level(state, len(levels)) for state in tail])
+                return self._below_the_ceiling()
+            except CeilingTooLow as error:
+                self.ceiling = max(error.needed, self.ceiling + self.ceiling // 2)
 
-    def _far(self, state: Any) -> Any:
-        return at_level(state, FarLevel(FAR, self.compared))
+    def _below_the_ceiling(self) -> Extent:
+        reached = reachable(self.rules, self.ceiling, lambda phase: self._least_ceiling(self._of_rules(phase)))
+        tail = [phase for phase, levels in reached.items() if self.ceiling in levels]
+        least_cut = self.given_cut or LOWEST_CUT
+        if not tail:
+            return Extent(reached, max(levels.highs[-1] for levels in reached.values()), [], False, least_cut, {})
+        of_rules = [self._of_rules(phase) for phase in tail]
+        of_measures = {
+            measure: [
+                self._settling(pieces, measure) for phase in tail for pieces in self._readings(name, measure, phase)
+            ]
+            for name, measure in self.rules.model.all_measures()
+        }
+        everything = [*of_rules, *(one for some in of_measures.values() for one in some)]
+        if not all(one.repeats for one in of_rules):
+            everything = [one._replace(repeats=False) for one in everything]
+        if (needed := max(map(self._least_ceiling, everything))) > self.ceiling:
+            raise CeilingTooLow(needed)
 
-    def _check_repeats(self, state: Any) -> None:
-        top = state[0]
-        try:
-            self._signature(self._far(state))
-            for name, reward in self.rewards:
-                self.rules.of_state(name, reward, self._far(state))
-            if self.highest_compared > top - 3:
-                raise ModelError(
-                    f"In state {describe(state)}: the level is compared with {self.highest_compared:,.0f}, "
-                    f"and the limit is {MAX_THRESHOLD:,}."
-                )
-            probes = [top, top + 1, top + 2, *(level for level in PROBES if level > top + 2)]
-            for level in probes:
-                self._compare(at_level(state, level))
-            self._check_rewards(state, probes[3:])
-            if self.rules.outlook(state).alarm is not None:
-                raise ModelError(f"In state {describe(state)}: a deterministic time cannot occur at every high level.")
-        except ModelError as error:
-            raise _NotRepeatingError(str(error)) from None
+        def known_to(settlings: Iterable[Settling]) -> int:
+            return min((one.known_to if one.repeats else trusted_part(self.ceiling) for one in settlings), default=FAR)
 
-    def _compare(self, state: Any) -> None:
-        here, far = self._signature(state), self._signature(self._far(state))
-        for what in here | far:
-            if not _alike(here.get(what), far.get(what)):
-                raise ModelError(
-                    f"In state {describe(state)}, {what}: the tail does not repeat, as this differs at level {FAR:,}. "
-                    f"From some level up to {MAX_THRESHOLD:,} on it must not depend on the level; cap it with min()."
-                )
+        if not all(one.repeats for one in of_rules):
+            return Extent(reached, self.ceiling, [], True, self.ceiling, {None: known_to(of_rules)})
+        known = {measure: known_to(some) for measure, some in [(None, of_rules), *of_measures.items()]}
+        known = {measure: level for measure, level in known.items() if level < FAR}
+        if all(one.repeats for one in everything):
+            return Extent(reached, self._top(reached, tail, everything), tail, False, least_cut, known)
+        return Extent(reached, self.ceiling, tail, False, self.ceiling, known)
 
-    def _rises_alike(self, state: Any) -> bool:
-        def rises(state: Any) -> list[Any]:
-            steps = [self._step_signature(step) for step in self.rules.outlook(state).steps if step.levels > 0]
-            return [self._servers(state), steps]
+    def _least_ceiling(self, found: Settling) -> int:
+        if found.repeats:
+            return found.level + 2
+        if self.given_cut:
+            return self.given_cut
+        return max(LOWEST_CUT, min(1 << (found.level + found.level // 4).bit_length(), MAX_LEVEL))
 
-        return _alike(rises(state), rises(self._far(state)))
+    def _of_rules(self, phase: Phase) -> Settling:
+        pieces = self.rules.options(phase)
+        if pieces not in self.settled or self.settled[pieces].known_to < self.ceiling:
+            found = settling(pieces, _repeats, self.ceiling, self._runs(pieces))
+            # Long jumps must fit well below a cut.
+            steps = pieces.at(self.ceiling).value.steps
+            longest = max((step.jump for step in steps if not step.absolute), default=0)
+            self.settled[pieces] = found if found.repeats else found._replace(level=max(found.level, 2 * longest))
+            self.spare_runs -= pieces.plain_runs
+        return self.settled[pieces]._replace(repeats=False) if self.must_cut else self.settled[pieces]
 
-    def _check_rewards(self, state: Any, levels: Iterable[int]) -> None:
-        for name, reward in self.rewards:
-            values = [self.rules.of_state(name, reward, at_level(state, state[0] + i)) for i in range(3)]
-            a, b, c = (part.sample for part in polynomial(values))
-            for level in levels:
-                i, value = level - state[0], self.rules.of_state(name, reward, at_level(state, level)).sample
-                if not math.isclose(value, a + b * i + c * i * (i - 1) / 2, rel_tol=1e-8):
-                    raise ModelError(
-                        f"In state {describe(state)}, measure {name!r}: at high levels a reward must be a polynomial "
-                        "of degree at most 2 in the level."
-                    )
+    def _settling(self, pieces: Pieces[list[Expr]], measure: Measure) -> Settling:
+        if pieces not in self.settled:
+            degree = HIGHEST_REWARD_DEGREE if isinstance(measure, Mean) else 0
 
-    def _signature(self, state: Any) -> dict[str, Any]:
-        """All that must not change from one level of the tail to the next, by what to blame if it does."""
-        if state not in self.signatures:
-            outlook = self.rules.outlook(state)
-            signature: dict[str, Any] = {}
-            for step in outlook.steps:
-                signature.setdefault(f"transition {step.label!r}", []).append(self._step_signature(step))
-            signature["the service"] = [self._servers(state), [it.speed.sample for it in outlook.services.values()]]
-            signature["the queue"] = self.rules.serving(state)
-            for name, condition in self.conditions:
-                signature[f"measure {name!r}"] = self.rules.of_state(name, condition, state).sample
-            self.signatures[state] = signature
-        return self.signatures[state]
+            def suits_tail(values: list[Expr]) -> bool:
+                return all(value.degree <= degree for value in values)
 
-    def _step_signature(self, step: Step) -> list[Any]:
-        plain = at_level(step.after, int(step.after[0]))
-        service = self.rules.outlook(step.before).services.get(step.source[1])
-        return [
-            *(step.label, step.levels, step.after[1:], step.source, step.weight.sample),
-            *(service and service.speed.sample, self._servers(plain), self.rules.serving(step.after)),
-            [self.rules.pick(name, picker, step).sample for name, picker in self.pickers],
+            self.settled[pieces] = settling(pieces, suits_tail, self.ceiling, self._runs(pieces))
+            self.spare_runs -= pieces.plain_runs
+        return self.settled[pieces]
+
+    def _runs(self, pieces: Pieces) -> int:
+        cut = self.given_cut or LOWEST_CUT
+        if not pieces.at(self.ceiling).symbolic and cut > MAX_PLAIN_RUNS:
+            raise TooLargeError(f"A rule that needs the level as a number is read to level {MAX_PLAIN_RUNS:,} at most.")
+        return max(2 * cut, min(LOOK_AHEAD * cut, self.spare_runs))
+
+    def _readings(self, name: str, measure: Measure, phase: Phase) -> Iterator[Pieces[list[Expr]]]:
+        for function in measure.of_states():
+            yield self.rules.values(name, function, phase)
+        # A label picks the same steps at every level.
+        for picker in filter(callable, _pickers(measure)):
+            yield self.rules.picks(name, picker, phase)
+
+    def _top(self, reached: dict[Phase, Levels], tail: list[Phase], settlings: list[Settling]) -> int:
+        """The lowest level that has only phases of the tail and its moves up, and above which all levels are alike."""
+        in_tail = set(tail)
+        others = [levels.highs[-1] + 1 for phase, levels in reached.items() if phase not in in_tail]
+        # Only a move of one level from the top may enter the tail.
+        landings = [
+            step.lands(piece.high)
+            for phase, levels in reached.items()
+            for low, high in levels
+            for piece in self.rules.options(phase).covering(low, high)
+            for step in piece.value.steps
+            if step.jump > 1
         ]
+        least = max([0, *others, *landings])
+        if least >= self.ceiling:
+            raise CeilingTooLow(least + 2)
+        top = max(one.level for one in settlings)
+        if top > least and all(self._rises_alike(phase, top - 1, top - 1 in reached[phase]) for phase in tail):
+            return top - 1
+        return max(top, least)
 
-    def _servers(self, state: Any) -> dict[str, int]:
-        return {name: service.servers for name, service in self.rules.outlook(state).services.items()}
+    def _rises_alike(self, phase: Phase, level: int, occurs: bool) -> bool:
+        if not occurs:
+            return True
+        here, above = self._rises(phase, level), self._rises(phase, level + 1)
+        return here[0] == above[0] and all(map(is_close, here[1], above[1]))
+
+    def _rises(self, phase: Phase, level: int) -> tuple[list, list[float]]:
+        """The steps up from a state and the services under way there, and generic values of all that they carry."""
+        options = self.rules.options(phase).at(level).value
+        rising = [place for place, step in enumerate(options.steps) if step.lands(level) > level]
+        shape: list = [(step.label, step.source, step.after, step.lands(level) - level) for step in options.steps]
+        values = [*(options.steps[place].weight for place in rising), *options.seats.values()]
+        values += [
+            service.speed for name, service in options.services.items() if name in {shape[i][1][1] for i in rising}
+        ]
+        for name, measure in self.rules.model.all_measures():
+            for picker in filter(callable, _pickers(measure)):
+                picked = self.rules.picks(name, picker, phase).at(level).value
+                values += [picked[place] for place in rising]
+        servers = {name: service.servers for name, service in options.services.items()}
+        described = [[shape[place] for place in rising], servers, list(options.seats), options.alarm is None]
+        return described, [value.at(level).sample for value in values]
 
 
-def _alike(a: Any, b: Any) -> bool:
-    if isinstance(a, list) and isinstance(b, list):
-        return len(a) == len(b) and all(map(_alike, a, b))
-    return is_close(a, b) if isinstance(a, float) and isinstance(b, float) else a == b
+def _repeats(options: Options) -> bool:
+    """Whether these options can be those of a QBD's repeating levels."""
+    near = all(abs(step.jump) <= 1 and not step.absolute for step in options.steps)
+    return near and not any(expression.degree for expression in options.expressions())
+
+
+def _pickers(measure: Measure) -> list[Picker]:
+    return [key_after(measure)] if isinstance(measure, Share) and measure.after is not None else measure.pickers()
+
+
+@functools.lru_cache(maxsize=1024)
+def key_after(share: Share) -> Picker:
+    """A picker that changes with the level only if the share's transitions, or the keys that they lead to, do."""
+
+    def picker(transition: Seen, p: object) -> object:
+        after = share.after
+        picked = after(transition, p) if callable(after) else times_named(transition.label, after or ())
+        return picked * (share.key(transition.after, p) + 0.5)
+
+    return picker

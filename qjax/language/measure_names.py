@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qjax.errors import InputError, unknown_name
-from qjax.language.measures import Count, Formula, Law, Measure, Occupancy, Share
+from qjax.errors import InputError, NotOfferedError, unknown_name
+from qjax.language.measures import Formula, Law, Measure, Occupancy, Share
 from qjax.limits import MAX_COUNT, MAX_MOMENT
 
 
@@ -22,13 +22,16 @@ class Offer(NamedTuple):
 
     @property
     def takes_whole_numbers(self) -> bool:
-        return self.argument not in (None, "t", "q") or (self.argument is not None and self.statistic is None)
+        if self.statistic is None:
+            return self.argument is not None and getattr(self.measure, "whole", True)
+        return self.argument == "k"
 
     def check(self, values: Any) -> None:
         """Raise unless all the values are good arguments."""
         values = np.asarray(values, dtype=float)
         if self.takes_whole_numbers:
-            most = MAX_MOMENT if self.statistic == "moment" else MAX_COUNT if isinstance(self.measure, Count) else 10**9
+            is_inverted = self.statistic is not None and not isinstance(self.measure, Occupancy)
+            most = MAX_MOMENT if self.statistic == "moment" else MAX_COUNT if is_inverted else 10**9
             low = int(self.statistic == "moment")
             good = (values >= low) & (values <= most) & (values == values.round())
             wanted = f"a whole number from {low} to {most:,}"
@@ -44,14 +47,14 @@ _STATISTICS = {
     "mean": ("mean_{}", None, "Mean of {}."),
     "var": ("var_{}", None, "Variance of {}."),
     "moment": ("{}_moment", "k", "Mean of the k-th power of {}."),
-    "pmf": ("{}_pmf", "k", "Chance that {} is k."),
-    "cdf": ("{}_cdf", "t", "Chance that {} is at most t."),
-    "tail": ("{}_tail", "t", "Chance that {} is more than t."),
+    "pmf": ("{}_pmf", "k", "Probability that {} is k."),
+    "cdf": ("{}_cdf", "t", "Probability that {} is at most t."),
+    "tail": ("{}_tail", "t", "Probability that {} is more than t."),
     "quantile": ("{}_quantile", "q", "The q-quantile of {}."),
 }
 
 
-def offers_of(measures: Mapping[str, Measure]) -> dict[str, Offer]:
+def offers_of(measures: Mapping[str, Measure], in_slots: bool = False) -> dict[str, Offer]:
     """A measure declared by name replaces the one that a law would give."""
     offers = {}
     for name, measure in measures.items():
@@ -59,12 +62,11 @@ def offers_of(measures: Mapping[str, Measure]) -> dict[str, Offer]:
             argument = measure.argument if isinstance(measure, Formula | Share) else None
             offers[name] = Offer(name, measure.doc, measure.default and not argument, argument, measure)
             continue
-        counts = isinstance(measure, Count | Occupancy)
-        absent = {"cdf", "tail", "quantile"} if isinstance(measure, Count) else {"cdf"} if counts else {"pmf"}
-        for statistic, (pattern, argument, doc) in _STATISTICS.items():
-            if statistic not in absent and (full := pattern.format(name)) not in measures:
+        for statistic in dict.fromkeys(measure.statistics + ("pmf",) * in_slots):
+            pattern, argument, doc = _STATISTICS[statistic]
+            if (full := pattern.format(name)) not in measures:
                 doc = doc.format(measure.doc or name)
-                if counts and argument == "t":
+                if (in_slots or not measure.is_time) and argument == "t":
                     argument, doc = "k", doc.removesuffix("t.") + "k."
                 offers[full] = Offer(full, doc, measure.default and statistic == "mean", argument, measure, statistic)
     return offers
@@ -75,7 +77,7 @@ def find_offer(offers: Mapping[str, Offer], name: str, owner: str) -> Offer:
         return offers[name]
     if re.fullmatch(r"(wait|sojourn)_(cdf|tail|quantile|moment)|var_(wait|sojourn)", name):
         hint = " Its mean is mean_wait." if "mean_wait" in offers else ""
-        raise InputError(
+        raise NotOfferedError(
             f"The waiting-time law is not offered for {owner}: it has no first-come-first-served queue.{hint}"
         )
     raise unknown_name("measure", name, offers)

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 from qjax.errors import ModelError
 from qjax.language.measure_names import Offer, offers_of
-from qjax.language.measures import LEVEL_MEASURES, Mean, Measure, Queue, Ratio, Wait
+from qjax.language.measures import LEVEL_MEASURES, Mean, Measure, Wait
 from qjax.language.parameters import Arrivals, Parameter, Real, Service, rate_names
+from qjax.language.queues import Queue
 from qjax.language.transitions import Transition
 
 # These are keywords of the functions that take a model's parameters as keywords too.
@@ -18,10 +19,28 @@ RESERVED = (
 
 
 class Model:
-    """`start` gives the state variables and the empty system. The first variable is the level.
+    """A queueing model, which `solve`, `transient`, `simulate`, `optimize` and `sweep` take in place of a name.
 
-    `transitions(s, p)` yields the `Transition`s out of state `s`, each of which moves the level by at most one. The
-    states that can be reached, and the level from which they repeat, are found from it.
+    Args:
+        name: What results and messages call it.
+        parameters: The kind of each parameter: `Real`, `Threshold` and the like.
+        start: The state variables, with their values in the empty system. The first is the level, which starts at 0
+            and alone may grow without bound.
+        transitions: `transitions(s, p)` yields each `Transition` out of state `s`. The states that can be reached, and
+            the level from which they repeat if they do, are found from it.
+        measures: What to measure, by name: `Mean`, `Flow` and the like.
+        queue: A `Queue`, if the level counts customers. It supplies the waiting times.
+        time: With "discrete", a transition is the whole outcome of one slot, and its rate is a probability.
+        description: What the system is, for `qjax models`.
+        source: Where it was published.
+
+    >>> Model(
+    ...     "infinite_servers",
+    ...     parameters={"lam": Real(), "mu": Real()},
+    ...     start={"n": 0},
+    ...     transitions=lambda s, p: [Transition("in", p.lam, n=s.n + 1), Transition("out", s.n * p.mu, n=s.n - 1)],
+    ... )
+    <qjax.Model infinite_servers: lam mu>
     """
 
     def __init__(
@@ -33,11 +52,21 @@ class Model:
         transitions: Callable[[Any, Any], Iterable[Transition]],
         measures: Mapping[str, Measure] | None = None,
         queue: Queue | None = None,
+        time: Literal["continuous", "discrete"] = "continuous",
         description: str = "",
         source: str = "",
     ) -> None:
-        self.name, self.description, self.source = name, " ".join(description.split()), source
-        self.start, self.transitions, self.queue = dict(start), transitions, queue
+        if not isinstance(start, Mapping):
+            raise ModelError(f'start maps each state variable to its first value, as in {{"n": 0}}; got {start!r:.60}.')
+        self.name = name
+        self.description = " ".join(description.split())
+        self.source = source
+        self.start = dict(start)
+        self.transitions = transitions
+        self.queue = queue
+        if time not in ("continuous", "discrete"):
+            raise ModelError(f'time must be "continuous" or "discrete"; got {time!r:.60}.')
+        self.time = time
         self.parameters: dict[str, Any] = _checked_parameters(parameters)
         if not self.start or next(iter(self.start.values())) != 0:
             raise ModelError(f"The first variable in the start of {name} is the level, and must be 0.")
@@ -50,7 +79,12 @@ class Model:
                 raise ModelError(f"The measure {key!r} must be a Mean, Flow, Formula or the like; got {measure!r:.60}.")
             if isinstance(measure, Wait) and not queue:
                 raise ModelError(f"The measure {key!r} needs the model to have a queue=Queue(...).")
-        self._offers = offers_of(self.measures)
+        self._own = set(measures or ())
+        taken = {*self.measures, *offers_of(self.measures), *self.parameters}
+        for key, measure in (queue.further_measures() if queue else {}).items():
+            if not taken & {key, *offers_of({key: measure})}:
+                self.measures[key] = measure
+        self._offers = offers_of(self.measures, in_slots=time == "discrete")
         for key in self._offers.keys() & {*self.parameters, "point", "status"}:
             raise ModelError(f"{key!r} cannot name a measure, as it names a parameter or a column of results.")
 
@@ -58,13 +92,16 @@ class Model:
     def offers(self) -> dict[str, Offer]:
         return self._offers
 
+    def declares(self, name: str) -> bool:
+        """Whether the measure is the user's own, and not one that qjax supplied."""
+        return name in self._own
+
     def all_measures(self) -> Iterator[tuple[str, Measure]]:
         """Those inside ratios too, under the ratio's name."""
         pending = list(self.measures.items())
         for name, measure in pending:
             yield name, measure
-            if isinstance(measure, Ratio):
-                pending += [(name, part) for part in (measure.above, measure.below) if isinstance(part, Measure)]
+            pending += [(name, part) for part in measure.parts()]
 
     def __repr__(self) -> str:
         return f"<qjax.Model {self.name}: {' '.join(self.parameters)}>"

@@ -4,7 +4,12 @@ import math
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
+import numpy as np
+
 from qjax.errors import InputError
+from qjax.language import symbols
+from qjax.language.symbols import ONE
+from qjax.language.transitions import Arrival, Completion, Source
 from qjax.limits import LARGEST_VALUE, MAX_THRESHOLD, PRINT_ROUNDING, SMALLEST_VALUE
 
 
@@ -28,10 +33,35 @@ class Parameter:
         """The values that it can take, in words that follow "must be"."""
         raise NotImplementedError
 
+    def symbol(self, name: str, fixed: Any) -> object:
+        """What a model's functions see as `p.name`. `fixed` is the parameter's part of a call's structure."""
+        return fixed
+
+    def sources(self, name: str, fixed: Any) -> list[Source]:
+        """The events of its own that happen in every state."""
+        return []
+
+    def batches(self, fixed: Any) -> list[int]:
+        """The sizes of the batches that it brings, if any is above 1."""
+        return []
+
 
 @dataclass(frozen=True, kw_only=True)
 class Real(Parameter):
-    """A number from `low` to `high`."""
+    """A number, such as a rate. It is data: a new value needs no new compilation.
+
+    Args:
+        doc: What it is, for listings and the axes of plots.
+        low: The least value, or None for no limit.
+        high: The greatest.
+        positive: Whether 0 is ruled out.
+        at_most: The name of a parameter that it may not exceed.
+        default: The value if none is given.
+        optional: Whether it may be left out, and is then None.
+
+    >>> Real("Probability of joining.", high=1).describe()
+    'a number from 0 to 1'
+    """
 
     kind = "real"
     is_number = True
@@ -54,6 +84,9 @@ class Real(Parameter):
         low, high = self.span
         return (values >= low) & (values <= high) & ((abs(values) >= SMALLEST_VALUE) | (values == 0))
 
+    def symbol(self, name: str, fixed: Any) -> object:
+        return symbols.scalar(name, *self.span)
+
     def refusal(self, name: str, value: float) -> InputError:
         """The error for one number that it does not allow."""
         extreme = 0 < abs(value) < SMALLEST_VALUE or LARGEST_VALUE < abs(value) < math.inf
@@ -64,13 +97,20 @@ class Real(Parameter):
         low, high = self.low, self.at_most or self.high
         limits = "" if low is None else f" above {low:g}" if self.positive and low == 0 else f" from {low:g}"
         if high is not None:
-            limits += (" to " if limits.startswith(" from") else " up to ") + (high if self.at_most else f"{high:g}")  # type: ignore[operator]
+            limits += (" to " if limits.startswith(" from") else " up to ") + (self.at_most or f"{high:,.15g}")
         return noun + limits + (" up" if high is None and limits.startswith(" from") else "")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Threshold(Real):
-    """A count at which a policy changes. It is data: compare the state with it, and multiply a rate by the result."""
+    """A count that does not change the phases: a level at which a policy changes, or a number of like servers.
+
+    It is data, up to a bound. Compare the state with it and multiply a rate by the result, or use `np.minimum` and the
+    like. It takes the arguments of `Real`, and `whole=True` rules out fractional values.
+
+    >>> Threshold("Number of servers.", whole=True).describe()
+    'a whole number from 1 to 1,000,000'
+    """
 
     kind = "threshold"
     is_count = True
@@ -84,10 +124,19 @@ class Threshold(Real):
     def describe(self, noun: str = "a number") -> str:
         return super().describe("a whole number" if self.whole else noun)
 
+    def symbol(self, name: str, fixed: Any) -> object:
+        return symbols.scalar(name, self.span[0], fixed, whole=True)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Size(Real):
-    """A whole number that shapes the states. A model sees it as an int, and is compiled for each value."""
+    """A whole number that shapes the phases. A model sees it as an int, and is compiled for each value.
+
+    It takes the arguments of `Real`.
+
+    >>> Size("Places in the buffer.", low=0, high=50).describe()
+    'a whole number from 0 to 50'
+    """
 
     kind = "size"
     is_count = True
@@ -101,12 +150,20 @@ class Size(Real):
     def describe(self, noun: str = "a whole number") -> str:
         return super().describe(noun)
 
+    def symbol(self, name: str, fixed: Any) -> object:
+        return fixed
+
 
 @dataclass(frozen=True, kw_only=True)
 class Array(Real):
-    """A vector or matrix. `shape` holds lengths, or names that stand for one length wherever they appear.
+    """A vector or matrix, whose entries have the limits of `Real`.
 
-    If `stochastic`, it sums to 1 along its last axis.
+    Args:
+        shape: Lengths, or names that stand for one length wherever they appear.
+        stochastic: Whether it sums to 1 along its last axis.
+
+    >>> Array("Routing.", shape=("m", "m"), stochastic=True).describe()
+    'm by m probabilities whose rows sum to 1'
     """
 
     kind = "array"
@@ -138,10 +195,22 @@ class Array(Real):
     def span(self) -> tuple[float, float]:
         return (0, 1) if self.stochastic else super().span
 
+    def symbol(self, name: str, fixed: Any) -> object:
+        samples = np.reshape([symbols.generic_value(name, index) for index in range(math.prod(fixed))], fixed)
+        samples = samples / samples.sum(-1, keepdims=True) if self.stochastic else samples
+        entries = np.empty(samples.size, object)
+        for index, sample in enumerate(samples.flat):
+            entries[index] = symbols.entry(name, index, *self.span, float(sample))
+        return entries.reshape(fixed)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Choice(Parameter):
-    """One of `options`. A model sees the value itself."""
+    """One of `options`. A model sees the value itself, and is compiled for each.
+
+    >>> Choice("Discipline.", options=("gated", "exhaustive"), default="gated").describe()
+    'gated or exhaustive'
+    """
 
     kind = "choice"
     shapes_states = True
@@ -153,9 +222,14 @@ class Choice(Parameter):
 
 @dataclass(frozen=True, kw_only=True)
 class Arrivals(Parameter):
-    """A MAP. `rate` names the parameter that rescales it, and is the process's own rate if it is not given.
+    """An arrival process. A model sees it as an event, to use in place of a rate.
 
-    With two names there are two classes, `p.arrivals[0]` and `p.arrivals[1]`: an MMAP, or a MAP split at random.
+    Args:
+        rate: The name of a parameter that rescales it, and is the process's own rate if it is not given. With two
+            names there are two classes, `p.arrivals[0]` and `p.arrivals[1]`: an MMAP, or a MAP split at random.
+
+    >>> Arrivals(rate="lam").describe()
+    'a MAP, a BMAP or one of ERA, EXA, HEA, MNA, MPA'
     """
 
     kind = "arrivals"
@@ -163,12 +237,30 @@ class Arrivals(Parameter):
     rate: str | tuple[str, str] | None = None
 
     def describe(self) -> str:
-        return f"a MAP{', an MMAP' if isinstance(self.rate, tuple) else ''} or one of ERA, EXA, HEA, MNA, MPA"
+        return f"a MAP, {'an MMAP' if isinstance(self.rate, tuple) else 'a BMAP'} or one of ERA, EXA, HEA, MNA, MPA"
+
+    def symbol(self, name: str, fixed: Any) -> object:
+        classes = len(rate_names(name, self))
+        return Arrival(ONE, name, classes, 0 if classes == 1 else None)
+
+    def sources(self, name: str, fixed: Any) -> list[Source]:
+        return [Source("arrival", name, mark) for mark in range(len(rate_names(name, self)))]
+
+    def batches(self, fixed: Any) -> list[int]:
+        sizes = [int(part[1:]) for part, entries in fixed[1] if entries and part != "D0"]
+        return sizes if not isinstance(self.rate, tuple) and max(sizes, default=0) > 1 else []
 
 
 @dataclass(frozen=True, kw_only=True)
 class Service(Parameter):
-    """A PH distribution. `rate` is as for `Arrivals`."""
+    """A phase-type time. A model sees it as an event: `p.service`, or `p.service(speed=x, servers=k)`.
+
+    Args:
+        rate: The name of a parameter that rescales it, as for `Arrivals`.
+
+    >>> Service(rate="mu").describe()
+    'a PH or one of ERS, EXS, HES'
+    """
 
     kind = "service"
     is_process = True
@@ -176,6 +268,9 @@ class Service(Parameter):
 
     def describe(self) -> str:
         return "a PH or one of ERS, EXS, HES"
+
+    def symbol(self, name: str, fixed: Any) -> object:
+        return Completion(ONE, name)
 
 
 def rate_names(name: str, process: Arrivals | Service) -> tuple[str, ...]:

@@ -11,7 +11,9 @@ import numpy as np
 from qjax.language import symbols
 from qjax.language.parameters import rate_names
 from qjax.language.rules import Rules
+from qjax.language.steps import Options
 from qjax.language.symbols import ONE, Expr
+from qjax.language.transitions import Source
 from qjax.limits import LARGEST_VALUE
 
 # The number of services under way of each process; 0 for an arrival process.
@@ -34,7 +36,9 @@ class Phases:
     """
 
     def __init__(self, rules: Rules) -> None:
-        self.parameters, self.structure = rules.model.parameters, rules.structure
+        self.rules = rules
+        self.parameters = rules.model.parameters
+        self.structure = rules.structure
         self.services, self.arrivals = (
             [name for name, it in self.parameters.items() if it.kind == kind and name in self.structure]
             for kind in ("service", "arrivals")
@@ -42,15 +46,26 @@ class Phases:
         self.names = self.services + self.arrivals
         self.effect = functools.cache(self._effect)
         self.entries = functools.cache(self._entries)
+        self.row_sums = functools.cache(self._row_sums)
 
     def order(self, name: str) -> int:
         return self.structure[name][0]
 
     def rate(self, name: str, mark: int | None = None) -> Expr:
-        """Of one class, or of all."""
+        """Of one class, or of all. The sizes of a BMAP's batches share one rate."""
         names = rate_names(name, self.parameters[name])
         rates = [symbols.scalar(rate, 0, LARGEST_VALUE) for rate in names]
-        return rates[mark] if mark is not None else sum(rates, symbols.ZERO)
+        return rates[mark] if mark is not None and len(rates) > 1 else sum(rates, symbols.ZERO)
+
+    def busy(self, options: Options) -> Busy:
+        return tuple(options.services[name].servers if name in options.services else 0 for name in self.names)
+
+    def interrupted(self, source: Source, before: Busy, after: Busy) -> str | None:
+        """A process of which some services stop while others go on, where it matters which."""
+        for name, old, new in zip(self.names, before, after, strict=True):
+            if 0 < new < old - (source == Source("completion", name)) and self.order(name) > 1:
+                return name
+        return None
 
     def count(self, busy: Busy) -> int:
         return math.prod(
@@ -72,15 +87,21 @@ class Phases:
             (i // order, i % order, symbols.entry(f"{name}.{part}", i, 0, LARGEST_VALUE)) for i in dict(nonzero)[part]
         ]
 
-    def _effect(self, source: tuple, before: Busy, after: Busy) -> Effect:
-        """`source` is a step's, or ("hidden", name, 0) for the changes of phase that go with no transition."""
+    def _row_sums(self, source: Source, busy: Busy) -> dict[int, Expr]:
+        rows, _, factors = self.effect(source, busy, (0,) * len(busy))
+        sums: dict[int, Expr] = {}
+        for row, factor in zip(rows.tolist(), factors, strict=True):
+            sums[row] = sums.get(row, symbols.ZERO) + factor
+        return sums
+
+    def _effect(self, source: Source, before: Busy, after: Busy) -> Effect:
         entries: Entries = [(0, 0, ONE)]
         for name, old, new in zip(self.names, before, after, strict=True):
-            kind = source[0] if source[1] == name else None
+            kind = source.kind if source.process == name else None
             if name in self.services:
                 own = list(self._service_entries(name, kind, old, new))
             elif kind:
-                own = self.entries(name, "D0" if kind == "hidden" else f"D{source[2] + 1}")
+                own = self.entries(name, "D0" if kind == "hidden" else f"D{source.mark + 1}")
             else:
                 own = [(phase, phase, ONE) for phase in range(self.order(name))]
             rows, columns = len(self._own_labels(name, old)), len(self._own_labels(name, new))
@@ -104,7 +125,7 @@ class Phases:
                     yield row, number[tuple(sorted(kept + started))[:new]], factor * chance
 
     def _starts(self, name: str, count: int) -> Iterator[tuple[tuple[int, ...], Expr]]:
-        """The phases in which so many services start, with their multinomial chances."""
+        """The phases in which so many services start, with their multinomial probabilities."""
         chances = {phase: x for _, phase, x in self.entries(name, "alpha")}
         for started in itertools.combinations_with_replacement(chances, max(count, 0)):
             ways = math.factorial(len(started)) / math.prod(math.factorial(started.count(i)) for i in set(started))

@@ -1,58 +1,31 @@
-"""A model's functions, run on single states with symbols for the parameters, and checked for mistakes."""
+"""A model's functions, run on one phase at a time with symbols for the level and the parameters, and checked."""
 
 import contextlib
 import functools
+import math
 import numbers
-import operator
 import sysconfig
 import traceback
 from collections import namedtuple
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
-
-import jax.numpy as jnp
-import numpy as np
+from typing import Any
 
 from qjax.errors import ModelError, unknown_name
 from qjax.language import symbols
-from qjax.language.measures import Picker
+from qjax.language.batches import batch_steps
+from qjax.language.measures import OfState, Picker, Seen, times_named
 from qjax.language.model import Model
-from qjax.language.parameters import rate_names
-from qjax.language.symbols import ONE, ZERO, Expr, ThresholdSymbol, as_expr
-from qjax.language.transitions import Alarm, Arrival, Completion, Event, Transition
+from qjax.language.operations import Operation
+from qjax.language.pieces import Piece, Pieces
+from qjax.language.spans import Span, current_span
+from qjax.language.steps import Options, Phase, Step, keys_of
+from qjax.language.symbols import ONE, ZERO, Expr, as_expr
+from qjax.language.transitions import PLAIN, SLOT, Alarm, Completion, Event, Label, Transition
 
-PLAIN = ("plain", "", 0)
-FAR = 2**20
-
-
-class Step(NamedTuple):
-    """A checked transition. `weight` is its rate if it is plain, and its share of the event if not."""
-
-    label: str | None
-    before: Any
-    after: Any
-    source: tuple
-    weight: Expr
-
-    @property
-    def levels(self) -> int:
-        return int(self.after[0]) - int(self.before[0])
-
-    def __str__(self) -> str:
-        return f"state {describe(self.before)}, transition {self.label!r}"
-
-
-class Outlook(NamedTuple):
-    """What can happen in a state."""
-
-    steps: list[Step]
-    services: dict[str, Completion]
-    alarm: Expr | None
-
-
-def describe(state: Any) -> str:
-    return "(" + ", ".join(f"{name}={value!r}" for name, value in state._asdict().items()) + ")"
+_WITHOUT_DUST = Operation(
+    "without_dust", lambda xp, share: xp.where((share < 0) & (share > -1e-12), 0.0, share), lambda bounds: bounds
+)
 
 
 class Namespace:
@@ -68,185 +41,207 @@ class Namespace:
         raise ModelError(str(unknown_name(vars(self)["__what"], name, known)))
 
 
-class FarLevel(int):
-    """A level high in the tail, which notes the numbers that it is compared with: where the rules may change."""
-
-    compared: list[float]
-
-    def __new__(cls, value: int, compared: list[float]) -> "FarLevel":
-        level = super().__new__(cls, value)
-        level.compared = compared
-        return level
-
-    def __add__(self, other: Any) -> Any:
-        return FarLevel(int(self) + int(other), self.compared) if isinstance(other, int) else int(self) + other
-
-    __radd__ = __add__
-
-    def __sub__(self, other: Any) -> Any:
-        return int(self) - int(other) if isinstance(other, FarLevel) else self + -other
-
-    def __mod__(self, other: Any) -> Any:
-        raise ModelError("The tail does not repeat, as it uses a remainder of the level. Keep that in a variable.")
-
-    def _compare(self, comparison: Callable[[Any, Any], bool], other: Any) -> Any:
-        if not isinstance(other, numbers.Real):
-            return NotImplemented
-        if not isinstance(other, FarLevel):
-            self.compared.append(float(other) - (int(self) - FAR))
-        return comparison(int(self), float(other))
-
-    __lt__ = functools.partialmethod(_compare, operator.lt)  # type: ignore[assignment]
-    __le__ = functools.partialmethod(_compare, operator.le)  # type: ignore[assignment]
-    __gt__ = functools.partialmethod(_compare, operator.gt)  # type: ignore[assignment]
-    __ge__ = functools.partialmethod(_compare, operator.ge)  # type: ignore[assignment]
-    __eq__ = functools.partialmethod(_compare, operator.eq)  # type: ignore[assignment]
-    __ne__ = functools.partialmethod(_compare, operator.ne)  # type: ignore[assignment]
-
-    def __hash__(self) -> int:
-        """Unlike the plain number's, so that no cache mistakes one for the other."""
-        return hash(("far", int(self)))
-
-
 @contextlib.contextmanager
 def blamed(place: Callable[[], str]) -> Iterator[None]:
     """Whatever goes wrong in a user's function becomes a ModelError that says where."""
     try:
         yield
     except Exception as error:
-        ours = (str(Path(__file__).parent), contextlib.__file__, sysconfig.get_path("purelib"))
+        where = place()
+        ours = (str(Path(__file__).parents[1]), contextlib.__file__, sysconfig.get_path("purelib"))
         frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(ours)]
         line = f" (line {frames[-1].lineno})" if frames else ""
         cause = error if isinstance(error, ModelError) else f"{type(error).__name__}: {error}"
-        raise ModelError(f"In {place()}{line}: {cause}") from error
+        raise ModelError(f"In {where}{line}: {cause}") from error
 
 
 class Rules:
-    """`structure` holds, for each parameter, what a compiled model depends on: see `analysis.binding`."""
+    """`structure` holds, for each parameter, what a compiled model depends on: see `analysis.binding`.
+
+    `options(phase)`, `values(...)` and `picks(...)` give a function's results at all the levels of one phase.
+    """
 
     def __init__(self, model: Model, structure: Mapping[str, Any]) -> None:
-        self.model, self.structure = model, structure
-        self.start = namedtuple("State", model.start)(**model.start)  # type: ignore[misc]
-        self.p = Namespace("parameter", {name: self._symbol(name, it) for name, it in model.parameters.items()})
-        self.outlook = functools.cache(self._outlook)
+        self.model = model
+        self.structure = structure
+        self.state: Callable[..., Any] = namedtuple("State", model.start)  # type: ignore[misc]
+        self.start: Phase = tuple(model.start.values())[1:]
+        given = {name: it.symbol(name, structure[name]) for name, it in model.parameters.items() if name in structure}
+        self.p = Namespace("parameter", dict.fromkeys(model.parameters) | given)
+        self._arrivals = [source for name in given for source in model.parameters[name].sources(name, structure[name])]
+        self._batches = {name: sizes for name in given if (sizes := model.parameters[name].batches(structure[name]))}
+        self._single = functools.cache(lambda phase: Pieces(functools.partial(self._options, phase), Options.key))
+        batched = functools.cache(lambda phase: Pieces(functools.partial(self._with_batches, phase), Options.key))
+        self.options = batched if self._batches else self._single
+        self._measured: dict[tuple[int, Phase], tuple[object, Pieces[list[Expr]]]] = {}
 
-    def _symbol(self, name: str, parameter: Any) -> Any:
-        fixed: Any = self.structure.get(name)
-        if parameter.kind in ("size", "choice") or name not in self.structure:
-            return fixed
-        if parameter.kind == "arrivals":
-            classes = len(rate_names(name, parameter))
-            return Arrival(ONE, name, classes, 0 if classes == 1 else None)
-        if parameter.kind == "service":
-            return Completion(ONE, name)
-        if parameter.kind == "threshold":
-            return ThresholdSymbol(symbols.scalar(name, parameter.span[0], fixed))
-        if parameter.kind == "real":
-            return symbols.scalar(name, *parameter.span)
-        samples = np.reshape([symbols.generic_value(name, index) for index in range(np.prod(fixed))], fixed)
-        samples = samples / samples.sum(-1, keepdims=True) if parameter.stochastic else samples
-        entries = np.empty(samples.size, object)
-        for index, sample in enumerate(samples.flat):
-            entries[index] = symbols.entry(name, index, parameter.span[0], parameter.span[1], float(sample))
-        return entries.reshape(fixed)
+    def describe(self, level: Any, phase: Phase, label: Label | None = None) -> str:
+        variables = ", ".join(f"{name}={value!r}" for name, value in self.state(level, *phase)._asdict().items())
+        return f"state ({variables})" + ("" if label is None else f", transition {label!r}")
 
-    def _outlook(self, state: Any) -> Outlook:
-        with blamed(lambda: f"state {describe(state)}"):
+    def values(self, name: str, function: OfState, phase: Phase) -> Pieces[list[Expr]]:
+        """A function of the state. Each piece has one expression."""
+
+        def run(level: Expr | int) -> list[Expr]:
+            with blamed(lambda: f"{self.describe(level, phase)}, measure {name!r}"):
+                return [as_expr(function(self.state(level, *phase), self.p))]
+
+        return self._pieces(function, phase, run)
+
+    def picks(self, name: str, picker: Picker, phase: Phase) -> Pieces[list[Expr]]:
+        """Each piece has the weight that the picker gives to each step of the phase's options."""
+
+        def pick(level: Expr | int, step: Step) -> Expr:
+            if step.label is None:
+                return ZERO
+            if not callable(picker):
+                return as_expr(times_named(step.label, picker))
+            after = step.jump if step.absolute else level + step.jump
+            seen = Seen(step.label, self.state(level, *phase), self.state(after, *step.after))
+            with blamed(lambda: f"{self.describe(level, phase, step.label)}, measure {name!r}"):
+                return as_expr(picker(seen, self.p))
+
+        def run(level: Expr | int) -> list[Expr]:
+            span = _span()
+            options = self.options(phase).at(span.at)
+            span.low = max(span.low, options.low)
+            span.high = min(span.high, options.high)
+            return [pick(level, step) for step in options.value.steps]
+
+        return self._pieces(picker, phase, run)
+
+    def _pieces(self, function: object, phase: Phase, run: Callable[[Expr | int], list[Expr]]) -> Pieces[list[Expr]]:
+        # The function is kept beside its pieces, so that no other can take its identity.
+        return self._measured.setdefault((id(function), phase), (function, Pieces(run, keys_of)))[1]
+
+    def _with_batches(self, phase: Phase, _: Expr | int) -> Options:
+        def single(phase: Phase, level: int) -> Piece[Options]:
+            return self._single(phase).at(level)
+
+        span = _span()
+        options = single(phase, span.at).value
+        steps = [step for step in options.steps if step.source.process not in self._batches]
+        for process, sizes in self._batches.items():
+            steps += batch_steps(single, span, phase, process, sizes)
+        return options._replace(steps=steps)
+
+    def _options(self, phase: Phase, level: Expr | int) -> Options:
+        state = self.state(level, *phase)
+        with blamed(lambda: self.describe(level, phase)):
             transitions = list(self.model.transitions(state, self.p))
             for transition in transitions:
                 if not isinstance(transition, Transition):
                     raise ModelError(f"Expected a Transition; got {transition!r:.60}.")
-        steps, alarms = [], []
+        steps = []
         services: dict[str, Completion] = {}
+        alarms: list[Alarm] = []
         for transition in transitions:
-            with blamed(lambda: f"state {describe(state)}, transition {transition.label!r}"):  # noqa: B023
+            with blamed(lambda: self.describe(level, phase, transition.label)):  # noqa: B023
                 event = transition.rate
                 weight = event.chance if isinstance(event, Event) else as_expr(event)
-                if weight.low == weight.high == 0 or (isinstance(event, Completion) and not event.servers):
+                if (isinstance(event, Completion) and not event.servers) or not _happens(weight):
                     continue
-                _check_sign(weight)
+                if isinstance(event, Event) and self.model.time == "discrete":
+                    raise ModelError("In discrete time a transition has a probability, and no MAP, PH or fixed time.")
                 if isinstance(event, Completion):
-                    _check_sign(event.speed)
-                    other = services.setdefault(event.process, event)
-                    if other.servers != event.servers or not symbols.is_close(other.speed.sample, event.speed.sample):
-                        raise ModelError(
-                            f"{event.process} has another speed or number of servers in this state already."
-                        )
+                    _check_service(event, services.setdefault(event.process, event))
                 if isinstance(event, Alarm):
-                    _check_sign(event.rate)
-                    alarms.append(event.rate)
-                    if not symbols.is_close(alarms[0].sample, event.rate.sample):
-                        raise ModelError("A state can have only one deterministic time.")
+                    alarms.append(event)
+                    _check_alarm(event, alarms[0])
                 source = event.source if isinstance(event, Event) else PLAIN
-                steps.append(Step(transition.label, state, _changed(state, transition.changes), source, weight))
-        return Outlook(steps + self._unclaimed(state, steps), services, alarms[0] if alarms else None)
+                steps.append(Step(transition.label, source, weight, *_destination(state, transition.changes)))
+        unclaimed = self._unclaimed(level, phase, steps)
+        return Options(steps + unclaimed, services, alarms[0] if alarms else None, self._seats(state))
 
-    def _unclaimed(self, state: Any, steps: list[Step]) -> list[Step]:
-        """The share of each event that no transition takes. Arrivals go on whether or not anyone is let in."""
-        left: dict[tuple, Expr] = {}
-        for name, parameter in self.model.parameters.items():
-            if parameter.kind == "arrivals" and name in self.structure:
-                left |= {("arrival", name, mark): ONE for mark in range(len(rate_names(name, parameter)))}
+    def _unclaimed(self, level: Expr | int, phase: Phase, steps: list[Step]) -> list[Step]:
+        """The share of each event or slot that no transition takes. Arrivals go on even if nobody is let in."""
+        left = dict.fromkeys(self._arrivals, ONE)
+        if self.model.time == "discrete":
+            left = {SLOT: ONE}
         for step in steps:
-            if step.source != PLAIN:
-                share = left[step.source] = left.get(step.source, ONE) - step.weight
-                if share.high < -1e-12:
-                    raise ModelError(f"In {step}: the chances of one event add up to more than 1.")
+            source = SLOT if self.model.time == "discrete" else step.source
+            if source != PLAIN:
+                share = left[source] = left.get(source, ONE) - step.weight
+                if not symbols.may_be_positive(share + 1e-12):
+                    place = self.describe(level, phase, step.label)
+                    raise ModelError(f"In {place}: the {source.shares} add up to more than 1.")
         return [
-            Step(None, state, state, source, share if share.low >= 0 else symbols.apply(_without_dust, share))
+            Step(None, source, share if share.low >= 0 else symbols.apply(_WITHOUT_DUST, share), phase)
             for source, share in left.items()
             if abs(share.sample) > 1e-12
         ]
 
-    def of_state(self, name: str, function: Callable[[Any, Any], Any], state: Any) -> Expr:
-        with blamed(lambda: f"state {describe(state)}, measure {name!r}"):
-            return as_expr(function(state, self.p))
-
-    def pick(self, name: str, picker: Picker, step: Step) -> Expr:
-        if step.label is None:
-            return ZERO
-        if not callable(picker):
-            return ONE if step.label in labels_of(picker) else ZERO
-        with blamed(lambda: f"{step}, measure {name!r}"):
-            return as_expr(picker(step, self.p))
-
-    def serving(self, state: Any) -> dict[str, int]:
+    def _seats(self, state: Any) -> dict[str, Expr]:
         if not self.model.queue:
             return {}
-        with blamed(lambda: f"state {describe(state)}, the queue's `serving`"):
-            seats = {label: int(count) for label, count in self.model.queue.serving(state, self.p).items()}
-            if sum(seats.values()) > int(state[0]) or min(seats.values(), default=0) < 0:
-                raise ModelError(f"{seats} cannot be in service among {state[0]} customers.")
-        return {label: count for label, count in seats.items() if count}
+        with blamed(lambda: f"{self.describe(state[0], state[1:])}, the queue's `serving`"):
+            given = self.model.queue.serving(state, self.p)
+            seats = {label: as_expr(count) for label, count in given.items()}
+            if any(count.holds_parameters and not count.whole for count in seats.values()):
+                raise ModelError(
+                    "The number in service can depend on a Threshold or a Size, but on no other parameter."
+                )
+            total, at = sum(seats.values(), ZERO), _span().at
+            too_many = total.bounds(at, at)[1] > at if total.holds_parameters else total > state[0]
+            if too_many or any(not count.holds_parameters and count < 0 for count in seats.values()):
+                raise ModelError(f"{dict(given)} cannot be in service among {state[0]} customers.")
+        return {label: count for label, count in seats.items() if not count.is_zero}
 
 
-def labels_of(picker: str | tuple[str, ...]) -> tuple[str, ...]:
-    return (picker,) if isinstance(picker, str) else picker
+def _span() -> Span:
+    span = current_span()
+    assert span is not None
+    return span
 
 
-def _without_dust(share: Any) -> Any:
-    return jnp.where((share < 0) & (share > -1e-12), 0.0, share)
-
-
-def _check_sign(rate: Expr) -> None:
-    if rate.high <= 0 > rate.low or (rate.is_constant and not 0 <= rate.sample < np.inf):
-        value = f"{rate.sample:g}" if rate.is_constant else "negative"
+def _happens(rate: Expr) -> bool:
+    """Whether the rate can be above 0. It raises for one that is not finite, or that is negative unless it is 0."""
+    if rate.is_constant and not math.isfinite(rate.sample):
+        raise ModelError(f"The rate is {rate.sample:g}; it must be finite, and not negative.")
+    if symbols.may_be_positive(rate):
+        return True
+    if symbols.may_be_positive(-rate) and not _is_zero_at_the_bound(rate):
+        value = "negative" if rate.holds_parameters else f"{float(rate):g}"
         raise ModelError(f"The rate is {value}; it must be finite, and not negative.")
+    return False
 
 
-def _changed(state: Any, changes: Mapping[str, Any]) -> Any:
+def _is_zero_at_the_bound(rate: Expr) -> bool:
+    """Whether a factor such as `p.M - s.n` is 0 here for the largest M. No smaller M lets the level rise so far."""
+    span = _span()
+    factors = [part for part in symbols.factors(rate) if part.whole and part.degree and part.holds_parameters]
+    if found := any(factor.bounds(span.at, span.at)[1] == 0 for factor in factors):
+        span.low = span.high = span.at
+    return found
+
+
+def _check_service(service: Completion, first: Completion) -> None:
+    _happens(service.speed)
+    if first.servers != service.servers or not symbols.is_close(first.speed.sample, service.speed.sample):
+        raise ModelError(f"{service.process} has another speed or number of servers in this state already.")
+
+
+def _check_alarm(alarm: Alarm, first: Alarm) -> None:
+    _happens(alarm.rate)
+    if not symbols.is_close(first.rate.sample, alarm.rate.sample):
+        raise ModelError("A state can have only one deterministic time.")
+
+
+def _destination(state: Any, changes: Mapping[str, Any]) -> tuple[Phase, int, bool]:
+    """The `after`, `jump` and `absolute` of a step."""
     for name, value in changes.items():
         if name not in state._fields:
             raise ModelError(str(unknown_name("state variable", name, state._fields)))
-        if isinstance(value, Expr):
+        if isinstance(value, Expr) and value.holds_parameters:
             raise ModelError(
                 f"The new value of {name} depends on a parameter. Make that a Size, or use it in the rate."
             )
-    after = state._replace(**changes)
-    hash(after)
-    level, name = after[0], state._fields[0]
-    if not isinstance(level, numbers.Integral) or int(level) < 0:
-        raise ModelError(f"The level {name} becomes {level!r}; it must be a whole number from 0.")
-    if abs(int(level) - int(state[0])) > 1:
-        raise ModelError(f"The level {name} jumps from {state[0]} to {level}; it may change by at most one level.")
-    return after
+    level, *others = state._replace(**changes)
+    phase = tuple(value.plain() if isinstance(value, Expr) else value for value in others)
+    hash(phase)
+    if not (level.whole if isinstance(level, Expr) else isinstance(level, numbers.Integral)) or level < 0:
+        raise ModelError(f"The level {state._fields[0]} becomes {level!r}; it must be a whole number from 0.")
+    span = _span()
+    if as_expr(level).degree:
+        return phase, int(level - state[0]), False
+    return (phase, int(level) - span.at, False) if span.low == span.high else (phase, int(level), True)

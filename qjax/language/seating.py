@@ -1,110 +1,160 @@
-"""What a model's `Queue` says of who is served where, in the form that the tagged customer's chain needs."""
+"""What a model's `Queue` says of each move and state, in the form that the tagged customer's chain needs."""
 
-from typing import Any, NamedTuple
+import functools
 
 import numpy as np
 
-from qjax.errors import InputError
+from qjax.errors import NotOfferedError
 from qjax.language.compiled import Graph
-from qjax.language.rules import PLAIN, Step
-from qjax.language.symbols import ONE, ZERO, Expr, is_close
-from qjax.qbd.tagged import DONE, Seating
-
-LEAVES = object()
-
-
-class ServiceTime(NamedTuple):
-    """The phase-type time of one service. The target `len(start)` ends it."""
-
-    start: list[Expr]
-    moves: list[tuple[int, int, Expr]]
+from qjax.language.measures import labels_of, times_named
+from qjax.language.queues import Turnover
+from qjax.language.symbols import ZERO
+from qjax.language.table import Spread, Table
+from qjax.qbd.line import Line, Seating, Seats
 
 
-def seating(graph: Graph, through_service: bool) -> Seating:
-    in_service = graph.by_state(lambda state: sum(graph.rules.serving(state).values()))
-    changes = [_changes(graph, step) for step in graph.steps]
-    if not through_service:
-        return Seating(in_service)
-    labels = [None, *dict.fromkeys(label for state in graph.states for label in _serving(graph, state))]
-    for step in graph.steps:
-        kind, process, _ = step.source
-        if (
-            kind == "completion"
-            and graph.phases.order(process) > 1
-            and _serving(graph, step.before).get(step.label, 0) > 1
-        ):
-            raise _not_offered(step, "several phase-type services share a label, and are not all alike")
-    number = {label: seat for seat, label in enumerate(labels)} | {LEAVES: DONE}
-    taken = np.zeros((len(changes), max(len(change.taken) for change in changes) + 1), int)
-    fates = np.tile([*range(len(labels)), DONE], (len(changes), len(labels), 1))
-    chances = np.tile(np.eye(len(labels), len(labels) + 1), (len(changes), 1, 1))
-    for index, (step, change) in enumerate(zip(graph.steps, changes, strict=True)):
-        taken[index, : len(change.taken)] = [number[label] for label in change.taken[::-1]]
-        # Of the customers under one label, each is as likely as another to be the one who leaves or moves.
-        for old, new in change.moved:
-            chance = 1 / _serving(graph, step.before)[old]
-            chances[index, number[old], [number[old], number[new]]] += [-chance, chance]
-    by_move = graph.by_move(np.arange(len(changes)))
-    return Seating(in_service, taken[by_move], fates[by_move], np.where(chances > 1e-9, chances, 0)[by_move])
+class Traffic:
+    """`turnover` has arrays over the chain's moves. `table` has the numbers in service, which `seats` indexes."""
+
+    def __init__(self, graph: Graph) -> None:
+        assert graph.model.queue is not None
+        self.graph = graph
+        self.queue = graph.model.queue
+        self.turnover = self._turnover()
+        in_service = graph.by_state([stretch.options.in_service for stretch in graph.stretches])
+        self.table = Table(in_service)
+        self.seats = self._seats(in_service)
+
+    @property
+    def by_arrival(self) -> np.ndarray:
+        """Which moves have one of the queue's arrival labels."""
+        labels = [family.timed.step.label or () for family in self.graph.families]
+        return self.graph.by_move([times_named(label, self.queue.arrival) for label in labels]) > 0
+
+    def _turnover(self) -> Turnover:
+        graph = self.graph
+        counts = np.zeros((len(Turnover._fields), len(graph.chain.step)), int)
+        firsts = np.searchsorted(graph.family_of_move, np.arange(len(graph.families) + 1))
+        for family, first, last in zip(graph.families, firsts, firsts[1:], strict=False):
+            label, jumps = family.timed.step.label, graph.chain.step[first:last]
+            for row, count in enumerate(self.queue.turnover(label, jumps, family.stretch.options.seats)):
+                counts[row, first:last] = count
+        return Turnover(*counts)
+
+    def _seats(self, in_service: Spread) -> Seats:
+        stretches = self.graph.stretches
+        bounds = [it.options.in_service.bounds(it.low + it.padding, it.high + it.padding) for it in stretches]
+        low, high = np.array(bounds)[in_service.which].T
+        known, values = in_service.is_known, in_service.numbers()
+        fewest = np.where(known, values, np.maximum(np.floor(low), 0))
+        most = np.where(known, values, np.minimum(np.ceil(high), in_service.level))
+        return Seats(self.table.index, fewest.astype(int), most.astype(int))
+
+    @functools.cached_property
+    def hits_service(self) -> np.ndarray:
+        """Which moves may remove a customer who is in service."""
+        chain = self.graph.chain
+        return self.turnover.removed > chain.count[chain.source] - self.seats.most[chain.source]
+
+    @functools.cached_property
+    def needs_the_level(self) -> bool:
+        """Whether a customer's fate in the tail depends on the exact level, so that the chain must be cut for it."""
+        turnover, chain = self.turnover, self.graph.chain
+        simultaneous = (turnover.entered > 0) & (chain.step < turnover.entered)
+        return bool(((turnover.abandoned + turnover.rejoined + simultaneous)[chain.in_tail]).any())
+
+    def line(self, through_service: bool) -> Line:
+        self.check()
+        entered, served, abandoned, removed, rejoined = self.turnover
+        seating = self._seating() if through_service else None
+        return Line(
+            self.graph.chain, entered, served + rejoined, abandoned, removed, rejoined, self.seats, False, seating
+        )
+
+    def check(self) -> None:
+        """Raise unless the customers keep to first come, first served."""
+        chain, seats = self.graph.chain, self.seats
+        entered, served, abandoned, removed, rejoined = self.turnover
+        level = chain.count[chain.source]
+        self._refuse(
+            entered - served - abandoned - removed != chain.step,
+            "a customer leaves by a label that neither the queue's `serving` nor its `leaves` lists",
+        )
+        self._refuse(abandoned > 1, 'several customers leave at once as "any"')
+        self._refuse(
+            (abandoned > 0) & (seats.fewest[chain.source] >= level), 'a customer leaves as "any" while nobody waits'
+        )
+        self._refuse(served + rejoined > seats.most[chain.source], "more services end than are under way")
+        stay = np.minimum(seats.fewest[chain.source] - rejoined, level - removed) - served
+        self._refuse(seats.most[chain.target] < stay, "a customer in service goes back to waiting")
+
+    def _refuse(self, moves: np.ndarray, reason: str) -> None:
+        chain = self.graph.chain
+        if len(found := np.flatnonzero(moves if chain.overflow is None else moves & ~chain.overflow)):
+            raise NotOfferedError(f"The waiting-time law is not offered: in {self.graph.describe(found[0])}, {reason}.")
+
+    @functools.cached_property
+    def labels(self) -> list[str]:
+        return list(dict.fromkeys(label for stretch in self.graph.stretches for label in stretch.options.seats))
+
+    def _seating(self) -> Seating:
+        """Of the customers under one label, each is as likely as another to be the one who leaves or moves."""
+        graph, chain = self.graph, self.graph.chain
+        if not self.seats.are_known:
+            raise NotOfferedError(
+                "This distribution depends on what happens to a customer in service, so it is not offered where the "
+                "number in service depends on a Threshold. Make that a Size."
+            )
+        stretches = graph.stretches
+        counts = np.array(
+            [graph.by_state([it.options.seats.get(x, ZERO) for it in stretches]).numbers() for x in self.labels]
+        )
+        ranks = np.array([[[*it.options.seats, label].index(label) for label in self.labels] for it in stretches])
+        counts, ranks = counts.T.reshape(len(chain.level), -1).astype(int), ranks[graph.stretch_of_state]
+        before, after = counts[chain.source], counts[chain.target]
+        served, rejoined = self._by_label(before)
+        kept = before - served - rejoined
+        closed, opened = np.maximum(kept - after, 0), np.maximum(after - kept, 0)
+        closed_before, opened_before = _earlier(closed, ranks[chain.source]), _earlier(opened, ranks[chain.target])
+        ends = np.minimum((closed_before + closed)[:, :, None], (opened_before + opened)[:, None, :])
+        moved = np.maximum(ends - np.maximum(closed_before[:, :, None], opened_before[:, None, :]), 0)
+        moved += (kept - moved.sum(2))[:, :, None] * np.eye(len(self.labels), dtype=int)
+        opened = np.maximum(after - moved.sum(1), 0)
+
+        partly = self.hits_service & (self.turnover.removed < chain.count[chain.source])
+        ranked = bool(partly.any() and self.seats.most.max() > 1)
+        if ranked and (len(self.labels) > 1 or self.turnover.served.max() > 1):
+            self._refuse(partly, "one of several unlike customers in service is removed, without saying which")
+        each = 1 / np.maximum(before, 1)
+        opened_before = _earlier(opened, ranks[chain.target])
+        return Seating(opened, opened_before, moved * each[:, :, None], served * each, rejoined * each, ranked)
+
+    def _by_label(self, in_service: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How many services under each label each move ends: for good, and with a return to the queue."""
+        graph, turnover = self.graph, self.turnover
+        steps = [family.timed.step for family in graph.families]
+        named = graph.by_move([[labels_of(step.label or ()).count(label) for label in self.labels] for step in steps])
+        named = named * (in_service > 0)
+        # A label that `serving` does not list can end a service only where all are under one label.
+        whose = np.where(named.any(1, keepdims=True), named, in_service > 0)
+        ends = turnover.served + turnover.rejoined
+        is_one = (whose > 0).sum(1) == 1
+        self._refuse((ends > 0) & ~is_one & (named.sum(1) != ends), "it is not clear whose service ends")
+        ended = np.where(is_one[:, None], (whose > 0) * ends[:, None], whose * (ends > 0)[:, None])
+        has_phases = [
+            step.source.kind == "completion" and graph.phases.order(step.source.process) > 1 for step in steps
+        ]
+        self._refuse(
+            graph.by_move(has_phases) & ((ended > 0) & (ended < in_service)).any(1),
+            "several phase-type services share a label, and are not all alike",
+        )
+        rejoins = (turnover.rejoined > 0)[:, None]
+        return ended * ~rejoins, ended * rejoins
 
 
-def _serving(graph: Graph, state: Any) -> dict[Any, int]:
-    return graph.rules.serving(graph.stand_in(state))
+def _earlier(counts: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+    """For each label, the sum of the counts of those with a lower rank."""
+    return (counts[:, None, :] * (ranks[:, None, :] < ranks[:, :, None])).sum(2)
 
 
-class _Change(NamedTuple):
-    taken: list[str]  # the seats that waiting customers take, in their order
-    moved: list[tuple[Any, Any]]  # from which seat to which the customers in service go
-
-
-def _changes(graph: Graph, step: Step) -> _Change:
-    kept, after = _serving(graph, step.before), _serving(graph, step.after)
-    if step.levels < 0:
-        if step.label not in kept:
-            raise _not_offered(step, "a customer leaves by a label that the queue's `serving` does not list")
-        kept[step.label] -= 1
-    closed = [label for label, count in kept.items() for _ in range(count - after.get(label, 0))]
-    opened = [label for label, count in after.items() for _ in range(count - kept.get(label, 0))]
-    if len(closed) > len(opened):
-        raise _not_offered(step, "a customer in service goes back to waiting")
-    return _Change(
-        opened[len(closed) :], [*zip(closed, opened, strict=False), *[(step.label, LEAVES)] * (step.levels < 0)]
-    )
-
-
-def _not_offered(step: Step, reason: str) -> InputError:
-    return InputError(f"The waiting-time law is not offered: in {step}, {reason}.")
-
-
-def common_service_time(graph: Graph) -> ServiceTime | None:
-    """The service time, if it is the same for everyone whatever happens meanwhile."""
-    rates: dict[tuple, Expr] = {}
-    sources = set()
-    for step, speed in zip(graph.steps, graph.speeds, strict=True):
-        if step.levels < 0:
-            sources.add(step.source)
-            rates[step.before, step.label] = rates.get((step.before, step.label), ZERO) + speed * step.weight
-    if len(sources) != 1 or (source := sources.pop())[0] not in (PLAIN[0], "completion"):
-        return None
-    each = []
-    for state in graph.states:
-        seats = {} if state in graph.padding else _serving(graph, state)
-        service = graph.rules.outlook(graph.stand_in(state)).services.get(source[1])
-        for label, count in seats.items():
-            rate = rates.get((state, label), ZERO)
-            if service and not (service.servers == count == sum(seats.values())):
-                return None
-            if service and not is_close(rate.sample, (graph.phases.rate(source[1]) * service.speed).sample):
-                return None
-            each.append(rate if service else rate / count)
-    if not all(is_close(rate.sample, each[0].sample) for rate in each):
-        return None
-    if source == PLAIN:
-        return ServiceTime([ONE], [(0, 1, each[0])])
-    order = graph.phases.order(source[1])
-    alpha, changes, exits = (graph.phases.entries(source[1], part) for part in ("alpha", "T", "exit"))
-    start = [ZERO] * order
-    for _, phase, chance in alpha:
-        start[phase] = chance
-    moves = [*changes, *((phase, order, rate) for _, phase, rate in exits)]
-    return ServiceTime(start, [(i, j, rate * each[0]) for i, j, rate in moves])
+traffic_of = functools.lru_cache(maxsize=128)(Traffic)

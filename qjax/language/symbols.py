@@ -1,31 +1,52 @@
-"""Parameters as a model sees them: symbols, whose arithmetic is recorded once and then run on every point."""
+"""The level and the parameters as a model sees them: symbols, whose arithmetic is recorded once and run on arrays."""
 
+import functools
 import math
 import numbers
 import operator
 import zlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, NoReturn
 
-import jax.numpy as jnp
 import numpy as np
 
 from qjax.errors import ModelError
+from qjax.language import operations
+from qjax.language.operations import ADD, DIVIDE, MULTIPLY, SUBTRACT, Interval, Operation
+from qjax.language.spans import FAR, ask_for_number, current_span, decide
 
-_ARITHMETIC = {"add": operator.add, "subtract": operator.sub, "multiply": operator.mul, "divide": operator.truediv}
+_NO_SINGLE_VALUE = (
+    "A parameter has no single value here, so it cannot be tested with `if`, `min` or `max`, or passed to `math` or "
+    "`jax.numpy`. Use NumPy, as in np.minimum(s.n, p.c), or multiply a rate by a comparison, as in "
+    "p.mu * (s.n >= p.N). A parameter that shapes the states is a Size or a Choice."
+)
 
 
 class Expr:
-    """`template` is a tree of functions over parameters, and `slots` are the constants and indices at its leaves.
+    """`template` is a tree of operations over symbols, and `slots` are the constants and indices at its leaves.
 
     `sample` is the value at one generic point, by which equal expressions are recognised however they were written.
-    `low` and `high` bound the value at every valid point.
+    `low` and `high` bound the value at every level and valid point. `whole` says that it is a whole number wherever
+    the thresholds are. `degree` is its degree in the level: 0 if it holds none, and infinite if it is no polynomial.
     """
 
-    __slots__ = ("high", "low", "sample", "slots", "template")
+    __slots__ = (
+        *("operation", "operands", "template", "slots", "sample", "low", "high"),
+        *("whole", "degree", "holds_parameters", "linear", "terms"),
+    )
 
-    def __init__(self, template: tuple, slots: tuple, sample: float, low: float, high: float) -> None:
-        self.template, self.slots, self.sample, self.low, self.high = template, slots, sample, low, high
+    def __init__(self, template: tuple, slots: tuple, sample: float, bounds: Interval, whole: bool) -> None:
+        self.template = template
+        self.slots = slots
+        self.sample = sample
+        self.low, self.high = bounds
+        self.whole = whole
+        self.degree: float = template == ("level",)
+        self.holds_parameters = template[0] in ("scalar", "entry")
+        self.operation: Operation | None = None
+        self.operands: tuple[Expr, ...] = ()
+        self.linear: _Linear | None = None
+        self.terms = 1
 
     @property
     def key(self) -> tuple:
@@ -35,176 +56,359 @@ class Expr:
     def is_constant(self) -> bool:
         return self.template == ("constant",)
 
-    def __add__(self, other: Any) -> Any:
-        return _arithmetic(operator.add, self, other)
+    @property
+    def is_zero(self) -> bool:
+        return self.low == self.high == 0
 
-    def __radd__(self, other: Any) -> Any:
-        return _arithmetic(operator.add, other, self)
+    def bounds(self, low: int, high: int) -> Interval:
+        """At the levels from `low` to `high`."""
+        if not self.degree:
+            return self.low, self.high
+        if self.operation is None:
+            return float(low), float(high)
+        return self.operation.interval(*(operand.bounds(low, high) for operand in self.operands))
 
-    def __sub__(self, other: Any) -> Any:
-        return _arithmetic(operator.sub, self, other)
+    def at(self, level: "Expr | float") -> "Expr":
+        """With something else in place of the level."""
+        if not self.degree:
+            return self
+        if self.operation is None:
+            return as_expr(level)
+        return apply(self.operation, *(operand.at(level) for operand in self.operands))
 
-    def __rsub__(self, other: Any) -> Any:
-        return _arithmetic(operator.sub, other, self)
+    def __add__(self, other: Any) -> "Expr":
+        return _binary(ADD, self, other)
 
-    def __mul__(self, other: Any) -> Any:
-        return _arithmetic(operator.mul, self, other)
+    def __radd__(self, other: Any) -> "Expr":
+        return _binary(ADD, other, self)
 
-    def __rmul__(self, other: Any) -> Any:
-        return _arithmetic(operator.mul, other, self)
+    def __sub__(self, other: Any) -> "Expr":
+        return _binary(SUBTRACT, self, other)
 
-    def __truediv__(self, other: Any) -> Any:
-        return _arithmetic(operator.truediv, self, other)
+    def __rsub__(self, other: Any) -> "Expr":
+        return _binary(SUBTRACT, other, self)
 
-    def __rtruediv__(self, other: Any) -> Any:
-        return _arithmetic(operator.truediv, other, self)
+    def __mul__(self, other: Any) -> "Expr":
+        return _binary(MULTIPLY, self, other)
 
-    def __neg__(self) -> Any:
+    def __rmul__(self, other: Any) -> "Expr":
+        return _binary(MULTIPLY, other, self)
+
+    def __truediv__(self, other: Any) -> "Expr":
+        return _binary(DIVIDE, self, other)
+
+    def __rtruediv__(self, other: Any) -> "Expr":
+        return _binary(DIVIDE, other, self)
+
+    def __floordiv__(self, other: Any) -> "Expr":
+        return _binary(operations.numpy_function("floor_divide"), self, other)
+
+    def __rfloordiv__(self, other: Any) -> "Expr":
+        return _binary(operations.numpy_function("floor_divide"), other, self)
+
+    def __pow__(self, power: Any) -> "Expr":
+        if type(power) in (int, float) and power in range(5):
+            return math.prod([self] * int(power), start=ONE)
+        return _binary(operations.numpy_function("power"), self, power)
+
+    def __rpow__(self, base: Any) -> "Expr":
+        return _binary(operations.numpy_function("power"), base, self)
+
+    def __neg__(self) -> "Expr":
         return -1 * self
 
     def __abs__(self) -> "Expr":
-        return apply(jnp.abs, self)
+        return apply(operations.ABSOLUTE, self)
 
-    def __pow__(self, power: Any) -> Any:
-        if isinstance(power, int) and 0 <= power <= 4:
-            return math.prod([self] * int(power), start=ONE)
-        return apply(jnp.power, self, power)
+    def __ge__(self, other: Any) -> Any:
+        return _at_least(self, as_expr(other)) if _is_number(other) else NotImplemented
 
-    def __rpow__(self, base: Any) -> "Expr":
-        return apply(jnp.power, base, self)
+    def __le__(self, other: Any) -> Any:
+        return _at_least(as_expr(other), self) if _is_number(other) else NotImplemented
+
+    def __lt__(self, other: Any) -> Any:
+        return _negated(self >= other) if _is_number(other) else NotImplemented
+
+    def __gt__(self, other: Any) -> Any:
+        return _negated(self <= other) if _is_number(other) else NotImplemented
+
+    def __eq__(self, other: Any) -> Any:
+        if not _is_number(other):
+            return NotImplemented
+        equal = (self >= other) - (self > other)
+        return equal if isinstance(equal, Expr) else bool(equal)
+
+    def __ne__(self, other: Any) -> Any:
+        return _negated(self == other) if _is_number(other) else NotImplemented
+
+    def __bool__(self) -> bool:
+        truth = self != 0
+        return self.plain() != 0 if isinstance(truth, Expr) else truth
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        if any(np.ndim(operand) for operand in inputs):
+        if any(not isinstance(operand, Expr) and np.ndim(operand) for operand in inputs):
             return getattr(ufunc, method)(*(np.asarray(operand, dtype=object) for operand in inputs), **options)
         inputs = tuple(x.item() if isinstance(x, np.generic | np.ndarray) else x for x in inputs)
-        if hasattr(operator, name := _COMPARISONS.get(ufunc.__name__, "")):
-            return getattr(operator, name)(*inputs)
-        if ufunc.__name__ in _ARITHMETIC:
-            return _ARITHMETIC[ufunc.__name__](*inputs)
-        return apply(getattr(jnp, ufunc.__name__), *inputs)
+        known = _UFUNCS.get(ufunc.__name__)
+        return known(*inputs) if known else apply(operations.numpy_function(ufunc.__name__), *inputs)
 
-    def _has_no_value(self, *_: Any) -> Any:
-        raise ModelError(
-            "A parameter has no single value here, so it cannot be tested with `if`, `min` or `max`, or passed to "
-            "`math` or `jax.numpy`. Use NumPy, as in np.minimum(p.a, p.b). Multiply a rate by a comparison with a "
-            "Threshold, as in p.mu * (s.n >= p.N). A parameter that shapes the states is a Size or a Choice."
-        )
+    def plain(self) -> float:
+        """The number itself. Asking for it ends a run with a symbol for the level."""
+        if self.is_constant:
+            return int(self.sample) if self.whole else self.sample
+        if self.degree and current_span():
+            ask_for_number()
+        raise ModelError(_NO_SINGLE_VALUE)
 
-    __bool__ = __float__ = __index__ = __jax_array__ = _has_no_value
-    __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = _has_no_value
-    __hash__ = object.__hash__
+    def __float__(self) -> float:
+        return float(self.plain())
+
+    def __int__(self) -> int:
+        return int(self.plain())
+
+    def __index__(self) -> int:
+        return operator.index(self.plain())  # type: ignore[arg-type]
+
+    def __jax_array__(self) -> NoReturn:
+        raise ModelError(_NO_SINGLE_VALUE)
+
+    def __hash__(self) -> int:
+        return id(self) if self.holds_parameters and not self.degree else hash(self.plain())
+
+    def __repr__(self) -> str:
+        return repr(self.plain()) if self.is_constant or (self.degree and current_span()) else "<a symbol>"
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """A rule that asks `isinstance(s.n, int)` must get the answer that a plain level gives."""
+        return Expr if self.holds_parameters or not self.degree else int if self.whole else float
 
 
-_COMPARISONS = {"less": "lt", "less_equal": "le", "greater": "gt", "greater_equal": "ge", "equal": "eq"}
+class _Linear(NamedTuple):
+    """A whole number plus whole multiples of whole expressions. It lets terms cancel, which keeps bounds tight."""
+
+    offset: float
+    terms: dict[tuple, tuple[Expr, float]]
 
 
-def generic_value(*seed: Any) -> float:
+def generic_value(*seed: object) -> float:
     """A number between 0.1 and 0.9 that has nothing to do with any other, and is the same in every process."""
     return 0.1 + 0.8 * (math.sin(zlib.crc32(repr(seed).encode())) * 1e3 % 1)
 
 
 def constant(value: float) -> Expr:
-    return Expr(("constant",), (value,), value, value, value)
+    return Expr(("constant",), (value,), value, (value, value), value.is_integer())
 
 
-ZERO, ONE = constant(0.0), constant(1.0)
+def scalar(name: str, low: float, high: float, whole: bool = False) -> Expr:
+    return Expr(("scalar", name), (), generic_value(name), (float(low), float(high)), whole)
+
+
+def entry(name: str, index: int, low: float, high: float, sample: float | None = None) -> Expr:
+    """One entry of a flattened array."""
+    return Expr(("entry", name), (index,), generic_value(name, index) if sample is None else sample, (low, high), False)
+
+
+ZERO = constant(0.0)
+ONE = constant(1.0)
+LEVEL = Expr(("level",), (), generic_value("#level"), (0.0, float(FAR)), True)
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Expr | int | float | numbers.Real | np.bool_)
 
 
 def as_expr(value: Any) -> Expr:
     if isinstance(value, Expr):
         return value
-    if isinstance(value, numbers.Real | np.bool_) or (getattr(value, "shape", None) == () and hasattr(value, "item")):
+    if _is_number(value) or (getattr(value, "shape", None) == () and hasattr(value, "item")):
         return constant(float(value))
     raise ModelError(f"Expected a number, or arithmetic on the parameters; got {value!r:.60}.")
-
-
-def scalar(name: str, low: float, high: float) -> Expr:
-    return Expr(("scalar", name), (), generic_value(name), low, high)
-
-
-def entry(name: str, index: int, low: float, high: float, sample: float | None = None) -> Expr:
-    """One entry of a flattened array."""
-    return Expr(("entry", name), (index,), generic_value(name, index) if sample is None else sample, low, high)
-
-
-def apply(function: Callable[..., Any], *operands: Any, low: float = -math.inf, high: float = math.inf) -> Expr:
-    """Any elementwise function of JAX arrays."""
-    parts = [as_expr(operand) for operand in operands]
-    sample = generic_value(function.__name__, [f"{part.sample:.11e}" for part in parts])
-    slots = tuple(slot for part in parts for slot in part.slots)
-    return Expr((function, *(part.template for part in parts)), slots, sample, low, high)
 
 
 def is_close(a: float, b: float) -> bool:
     return math.isclose(a, b, rel_tol=1e-12)
 
 
-def _arithmetic(function: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
-    if not (isinstance(left, Expr | numbers.Real | np.bool_) and isinstance(right, Expr | numbers.Real | np.bool_)):
-        return NotImplemented
-    a, b = as_expr(left), as_expr(right)
-    sample = function(a.sample, b.sample)
-    if a.low == a.high and b.low == b.high:
-        return constant(sample)
-    adds = function is operator.add or function is operator.sub
-    if b.low == b.high == (0 if adds else 1):
+def _binary(operation: Operation, left: Any, right: Any) -> Any:
+    return apply(operation, left, right) if _is_number(left) and _is_number(right) else NotImplemented
+
+
+def apply(operation: Operation, *values: Any) -> Expr:
+    """The operation's result, simplified as far as the bounds of its operands allow."""
+    operands = tuple(map(as_expr, values))
+    if operation is DIVIDE and _is_zero_here(operands[1]):
+        raise ZeroDivisionError("division by zero")
+    if all(operand.is_constant for operand in operands):
+        samples = [operand.sample for operand in operands]
+        return constant(operation.apply(np, *samples) if operation.rational else operation.of_numbers(*samples))
+    simplify = _SIMPLIFIERS.get(operation)
+    simpler = simplify(operation, *operands) if simplify else None
+    return _node(operation, *operands) if simpler is None else simpler
+
+
+def _is_zero_here(value: Expr) -> bool:
+    return value.is_zero or bool(value.degree and not value.holds_parameters and current_span() and not value)
+
+
+def _node(operation: Operation, *operands: Expr) -> Expr:
+    if operation.rational:
+        a, b = operands
+        sample = operation.apply(np, a.sample, b.sample) if b.sample or operation is not DIVIDE else math.nan
+    else:
+        sample = generic_value(operation.name, [f"{operand.sample:.11e}" for operand in operands])
+    node = Expr(
+        (operation, *(operand.template for operand in operands)),
+        tuple(slot for operand in operands for slot in operand.slots),
+        sample,
+        operation.interval(*((operand.low, operand.high) for operand in operands)),
+        operation.keeps_whole and all(operand.whole for operand in operands),
+    )
+    node.operation = operation
+    node.operands = operands
+    node.terms = sum(operand.terms for operand in operands)
+    node.holds_parameters = any(operand.holds_parameters for operand in operands)
+    degrees = [operand.degree for operand in operands]
+    if operation is MULTIPLY:
+        node.degree = sum(degrees)
+    elif operation in (ADD, SUBTRACT) or (operation is DIVIDE and not degrees[1]):
+        node.degree = max(degrees)
+    elif any(degrees):
+        node.degree = math.inf
+    return node
+
+
+def _simpler_sum(operation: Operation, a: Expr, b: Expr) -> Expr | None:
+    if b.is_zero:
         return a
-    if a.low == a.high == (0 if adds else 1) and function in (operator.add, operator.mul):
+    if a.is_zero and operation is ADD:
         return b
-    if not adds and (a.low == a.high == 0 or b.low == b.high == 0):
+    return _combined((a, 1.0), (b, 1.0 if operation is ADD else -1.0)) if a.whole and b.whole else None
+
+
+def _simpler_product(operation: Operation, a: Expr, b: Expr) -> Expr | None:
+    if a.is_zero or b.is_zero:
         return ZERO
-    low, high = -math.inf, math.inf
-    if math.isfinite(a.low + a.high + b.low + b.high) and (function is not operator.truediv or b.low > 0):
-        corners = function(a.low, b.low), function(a.low, b.high), function(a.high, b.low), function(a.high, b.high)
-        low, high = min(corners), max(corners)
-    return Expr((function, a.template, b.template), a.slots + b.slots, sample, low, high)
+    if b.low == b.high == 1:
+        return a
+    if operation is DIVIDE:
+        return None
+    if a.low == a.high == 1:
+        return b
+    if a.whole and b.whole and (a.is_constant or b.is_constant):
+        return _combined((b, a.sample)) if a.is_constant else _combined((a, b.sample))
+    return None
 
 
-class ThresholdSymbol(Expr):
-    """A threshold plus `shift`. Comparing it with a count gives a chance: 0 or 1 where the threshold is whole."""
-
-    __slots__ = ("plain", "shift")
-
-    def __init__(self, plain: Expr, shift: int = 0) -> None:
-        shifted = plain + shift
-        super().__init__(shifted.template, shifted.slots, shifted.sample, shifted.low, shifted.high)
-        self.plain, self.shift = plain, shift
-
-    def __add__(self, other: Any) -> Any:
-        whole = isinstance(other, numbers.Integral)
-        return ThresholdSymbol(self.plain, self.shift + int(other)) if whole else super().__add__(other)
-
-    __radd__ = __add__
-
-    def __sub__(self, other: Any) -> Any:
-        return self + -other
-
-    def __le__(self, count: Any) -> Expr:
-        if not isinstance(count, numbers.Integral):
-            return self._has_no_value()
-        count = count - self.shift
-        # The level at the bound keeps its coin toss, so that the derivative exists there too.
-        if count > self.plain.high:
-            return ONE
-        return ZERO if count <= self.plain.low - 1 else apply(reached, count + 1, self.plain, low=0, high=1)
-
-    def __lt__(self, count: Any) -> Expr:
-        return self <= count - 1
-
-    def __gt__(self, count: Any) -> Expr:
-        return 1 - (self <= count)
-
-    def __ge__(self, count: Any) -> Expr:
-        return 1 - (self < count)
-
-    def __eq__(self, count: Any) -> Expr:  # type: ignore[override]
-        return (self <= count) - (self < count)
-
-    def __ne__(self, count: Any) -> Expr:  # type: ignore[override]
-        return 1 - (self == count)
+def _combined(*parts: tuple[Expr, float]) -> Expr:
+    """The sum of whole multiples of whole expressions, with like terms gathered."""
+    offset = 0.0
+    terms: dict[tuple, tuple[Expr, float]] = {}
+    for part, factor in parts:
+        linear = part.linear or (_Linear(part.sample, {}) if part.is_constant else _Linear(0, {part.key: (part, 1)}))
+        offset += factor * linear.offset
+        for key, (term, multiple) in linear.terms.items():
+            terms[key] = term, factor * multiple + (terms[key][1] if key in terms else 0)
+    terms = {key: (term, multiple) for key, (term, multiple) in terms.items() if multiple}
+    total = constant(offset)
+    for term, multiple in terms.values():
+        scaled = term if abs(multiple) == 1 else _node(MULTIPLY, constant(abs(multiple)), term)
+        is_first = multiple > 0 and total.is_zero
+        total = scaled if is_first else _node(ADD if multiple > 0 else SUBTRACT, total, scaled)
+    if total.operation and total.operation.rational and total.key not in terms:
+        total.linear = _Linear(offset, terms)
+    return total
 
 
-def reached(next_count: Any, threshold: Any) -> Any:
-    """`clip(next_count - threshold, 0, 1)`, whose derivative at a whole threshold is the one toward the next."""
-    chance = next_count - threshold
-    return jnp.where(chance > 1, 1.0, jnp.where(chance > 0, chance, 0.0))
+def _test(value: Expr, verdict: Callable[[float, float], bool | None]) -> bool | None:
+    """`verdict` answers from the bounds of the value, or gives None."""
+    if not value.degree:
+        return verdict(value.low, value.high)
+    answer = decide(lambda low, high: verdict(*value.bounds(low, high)))
+    if answer is None and not value.holds_parameters and current_span():
+        ask_for_number()
+    return answer
+
+
+def _sign_verdict(low: float, high: float) -> bool | None:
+    return True if low >= 0 else False if high < 0 else None
+
+
+def _reached_verdict(low: float, high: float) -> bool | None:
+    # The level at the bound of a threshold keeps its coin toss, so that the derivative exists there too.
+    return True if low >= 1 else False if high <= -1 else None
+
+
+def _simpler_step(operation: Operation, difference: Expr) -> Expr | None:
+    answer = _test(difference, _reached_verdict if operation is operations.REACHED else _sign_verdict)
+    return None if answer is None else ONE if answer else ZERO
+
+
+def _at_least(a: Expr, b: Expr) -> Expr | bool:
+    difference = a - b
+    of_counts = difference.whole and difference.holds_parameters
+    truth = apply(operations.REACHED if of_counts else operations.NOT_NEGATIVE, difference)
+    return bool(truth.sample) if truth.is_constant else truth
+
+
+def _negated(truth: Expr | bool) -> Expr | bool:
+    return 1 - truth if isinstance(truth, Expr) else not truth
+
+
+def _simpler_extreme(operation: Operation, a: Expr, b: Expr) -> Expr | None:
+    takes_least = operation in (operations.MINIMUM, operations.CAPPED)
+    a_is_less = _test(b - a, lambda low, high: True if low >= 0 else False if high <= 0 else None)
+    if a_is_less is not None:
+        return a if a_is_less == takes_least else b
+    if a.whole and b.whole and a.holds_parameters != b.holds_parameters:
+        plain_first = (b, a) if a.holds_parameters else (a, b)
+        return _node(operations.CAPPED if takes_least else operations.FLOORED, *plain_first)
+    return None
+
+
+def _simpler_absolute(_: Operation, value: Expr) -> Expr | None:
+    is_positive = _test(value, _sign_verdict)
+    return None if is_positive is None else value if is_positive else -value
+
+
+def factors(value: Expr) -> list[Expr]:
+    if value.degree and value.operation in (MULTIPLY, DIVIDE):
+        return [factor for operand in value.operands for factor in factors(operand)]
+    return [value]
+
+
+def may_be_positive(rate: Expr) -> bool:
+    """False where the rate is 0 or less for all parameters."""
+    for factor in factors(rate):
+        if factor.degree and not factor.holds_parameters:
+            bool(factor)  # which narrows the span to one side of a zero
+    return _test(rate, lambda low, high: True if low > 0 else False if high <= 0 else None) is not False
+
+
+_SIMPLIFIERS: dict[Operation, Callable[..., Expr | None]] = {
+    ADD: _simpler_sum,
+    SUBTRACT: _simpler_sum,
+    MULTIPLY: _simpler_product,
+    DIVIDE: _simpler_product,
+    operations.MINIMUM: _simpler_extreme,
+    operations.MAXIMUM: _simpler_extreme,
+    operations.CAPPED: _simpler_extreme,
+    operations.FLOORED: _simpler_extreme,
+    operations.REACHED: _simpler_step,
+    operations.NOT_NEGATIVE: _simpler_step,
+    operations.ABSOLUTE: _simpler_absolute,
+}
+_UFUNCS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(operator, name[:3]) for name in ("add", "subtract", "multiply", "negative", "absolute", "power")},
+    "divide": operator.truediv,
+    "square": lambda x: x * x,
+    "minimum": functools.partial(apply, operations.MINIMUM),
+    "maximum": functools.partial(apply, operations.MAXIMUM),
+    "clip": lambda x, low, high: apply(operations.MINIMUM, apply(operations.MAXIMUM, x, low), high),
+    "less": operator.lt,
+    "less_equal": operator.le,
+    "greater": operator.gt,
+    "greater_equal": operator.ge,
+    "equal": operator.eq,
+    "not_equal": operator.ne,
+}

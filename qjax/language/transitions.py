@@ -1,25 +1,55 @@
 """Transitions, and the events that can drive them in place of a plain rate."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from qjax.errors import ModelError
 from qjax.language.symbols import ONE, Expr, as_expr
 
+Label = str | tuple[str, ...]
+
 
 class Transition:
-    """At `rate`, the state variables named in `changes` take their new values.
+    """One way to leave a state: at `rate`, the state variables named in `changes` take their new values.
 
-    `rate` is a number, arithmetic on the parameters, or an event times the chance that it leads here.
+    Args:
+        label: The name by which measures and a `Queue` pick it; in discrete time, a tuple of all that happens.
+        rate: A number, arithmetic on the state and the parameters, or an event times the probability of this outcome.
+        **changes: The new values. Variables that are not named stay as they are.
+
+    >>> Transition("arrival", 0.5, n=1).changes
+    {'n': 1}
     """
 
-    def __init__(self, label: str, rate: Any, /, **changes: Any) -> None:
-        self.label, self.rate, self.changes = label, rate, changes
+    def __init__(self, label: Label, rate: Any, /, **changes: Hashable) -> None:
+        self.label = label
+        self.rate = rate
+        self.changes = changes
+
+
+class Source(NamedTuple):
+    """What drives a transition. It is equal for those that share one event."""
+
+    kind: str
+    process: str = ""
+    mark: int = 0
+
+    @property
+    def shares(self) -> str:
+        """What messages call the shares of its transitions."""
+        return "probabilities of one slot" if self == SLOT else f"chances of the event {self.process}".strip()
+
+
+PLAIN = Source("plain")
+ALARM = Source("alarm")
+# The rest of a slot's probability, which changes nothing.
+SLOT = Source("slot")
 
 
 @dataclass(frozen=True, eq=False)
 class Event:
-    """Multiply an event by a chance to share it between transitions. Whatever chance is left changes nothing."""
+    """Multiply an event by a probability to share it between transitions. Whatever is left of 1 changes nothing."""
 
     chance: Expr
 
@@ -30,8 +60,7 @@ class Event:
     __array_ufunc__ = None
 
     @property
-    def source(self) -> tuple:
-        """Equal for transitions that share one event."""
+    def source(self) -> Source:
         raise NotImplementedError
 
 
@@ -44,13 +73,13 @@ class Arrival(Event):
     def __getitem__(self, mark: int) -> "Arrival":
         if mark not in range(self.classes):
             raise ModelError(f"{self.process} has the classes {list(range(self.classes))}, and not {mark!r}.")
-        return replace(self, mark=mark)
+        return replace(self, mark=int(mark))
 
     @property
-    def source(self) -> tuple:
+    def source(self) -> Source:
         if self.mark is None:
             raise ModelError(f"Say which class arrives: p.{self.process}[0] or p.{self.process}[1].")
-        return "arrival", self.process, self.mark
+        return Source("arrival", self.process, self.mark)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,24 +91,39 @@ class Completion(Event):
     servers: int = 1
 
     def __call__(self, *, speed: Any = 1, servers: int = 1) -> "Completion":
+        if isinstance(servers, Expr) and servers.holds_parameters:
+            raise ModelError("The number of servers shapes the phases of a service, so it must be a Size.")
         if servers != int(servers) or servers < 0:
             raise ModelError(f"servers must be a whole number from 0; got {servers!r}.")
         return replace(self, speed=as_expr(speed), servers=int(servers))
 
     @property
-    def source(self) -> tuple:
-        return "completion", self.process, 0
+    def source(self) -> Source:
+        return Source("completion", self.process)
 
 
 @dataclass(frozen=True, eq=False)
 class Alarm(Event):
     rate: Expr
+    restarts: bool = False
 
     @property
-    def source(self) -> tuple:
-        return "alarm", "", 0
+    def source(self) -> Source:
+        return ALARM
 
 
-def deterministic(rate: Any) -> Event:
-    """An event exactly 1 / `rate` after the state is entered. Any other transition cancels it."""
-    return Alarm(ONE, as_expr(rate))
+def deterministic(rate: Any, *, restarts: bool = False) -> Event:
+    """An event exactly 1 / `rate` after the state is entered. Any other transition cancels it.
+
+    Args:
+        rate: One over the time.
+        restarts: Say that the time is meant to start afresh after a transition to another state that has it too.
+            Without this, qjax warns of such a transition.
+
+    Returns:
+        An event, to give a `Transition` in place of its rate.
+
+    >>> Transition("switch off", deterministic(2.0), mode="off").label
+    'switch off'
+    """
+    return Alarm(ONE, as_expr(rate), restarts)

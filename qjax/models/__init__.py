@@ -12,6 +12,9 @@ from qjax.language import Model
 _NAMES = (
     "mmc",
     "map_ph_c",
+    "erlang_a",
+    "classical_retrial",
+    "multi_server_working_vacation",
     "standby",
     "replacing_servers",
     "delayed_vacation",

@@ -2,7 +2,9 @@
 
 from typing import Any
 
-from qjax.language import Arrivals, Count, Flow, Formula, Mean, Occupancy, Period, Ratio, Real, Service
+import numpy as np
+
+from qjax.language import Arrivals, Count, Flow, Formula, Mean, Occupancy, Period, Ratio, Real, Service, Threshold
 
 THESIS = "Sreenivasan, Queueing Models with Vacations and Working Vacations, PhD thesis, Cochin, 2012, chapter {}."
 
@@ -22,10 +24,35 @@ TWO_SERVERS = {
     "mu2": Real("Service rate of server 2.", positive=True),
     "eta": ETA,
 }
+SERVER_POOL = {
+    "lam": LAM,
+    "mu": MU,
+    "c": Threshold("Number of servers.", whole=True),
+    "capacity": Threshold("Most customers in the system, those in service included.", whole=True, optional=True),
+}
 IN_SYSTEM = {
-    "p_empty": Mean(lambda s, p: s.n == 0, doc="Chance that the system is empty."),
+    "p_empty": Mean(lambda s, p: s.n == 0, doc="Probability that the system is empty."),
     "mean_in_system": Mean(lambda s, p: s.n, doc="Mean number of customers in the system."),
 }
+
+
+def busy_servers(s: Any, p: Any) -> Any:
+    return np.minimum(s.n, p.c)
+
+
+def waiting_for_servers(s: Any, p: Any) -> Any:
+    return np.maximum(s.n - p.c, 0)
+
+
+def is_full(s: Any, p: Any) -> Any:
+    return p.capacity is not None and s.n >= p.capacity
+
+
+def pool_measures() -> dict[str, Any]:
+    return {
+        "p_blocked": Mean(is_full, doc="Share of arrivals that are lost."),
+        "utilization": Mean(lambda s, p: busy_servers(s, p) / p.c, doc="Share of time that a server is busy."),
+    }
 
 
 def time_in(mode: str, doc: str) -> Mean:
@@ -87,7 +114,7 @@ def decomposition_measures(mode: str) -> dict[str, Any]:
             doc="Mean of the part that vacations add to it.",
             default=False,
         ),
-        "extra_queue_pmf": Formula(extra_pmf, "k", doc="Chance that the part that vacations add is k."),
+        "extra_queue_pmf": Formula(extra_pmf, "k", doc="Probability that the part that vacations add is k."),
     }
 
 
@@ -99,7 +126,7 @@ def orbit_measures(thesis_counts: Any) -> dict[str, Any]:
         return (s.orbit > 0 and thesis_counts(s, p)) * p.beta / (p.beta + p.lam)
 
     return {
-        "p_orbit_empty": Mean(lambda s, p: s.orbit == 0, doc="Chance that the orbit is empty."),
+        "p_orbit_empty": Mean(lambda s, p: s.orbit == 0, doc="Probability that the orbit is empty."),
         "p_vacation": time_in("vacation", "on vacation with nobody in service"),
         "p_slow": time_in("slow", "serving slowly"),
         "p_normal": time_in("normal", "serving normally"),
@@ -110,7 +137,7 @@ def orbit_measures(thesis_counts: Any) -> dict[str, Any]:
         "p_service_completes_slow": Ratio(
             Flow(lambda t, p: t.before.mode == "slow" and t.label == "departure"),
             slow_ends,
-            doc="Chance that a slow service ends before the vacation does: P_SCSLO.",
+            doc="Probability that a slow service ends before the vacation does: P_SCSLO.",
         ),
         "thesis_p_srt": Mean(index, doc="The thesis's index P_SRT of successful retrials."),
         "thesis_mu_srt": Mean(

@@ -66,7 +66,7 @@ model = Model(
         ),
         "operational_period": Period("switch off", "switch off", doc="the operational period"),
         "p_delay_runs_out": Ratio(
-            "switch_on_rate", Flow(empties), doc="Chance that a delay ends in a vacation.", default=False
+            "switch_on_rate", Flow(empties), doc="Probability that a delay ends in a vacation.", default=False
         ),
         "delay_period": Period(empties, lambda t, p: t.before.mode == "delay", doc="a delay, however it ends"),
         "vacation": Period("switch off", "switch on", doc="a vacation"),

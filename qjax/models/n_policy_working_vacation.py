@@ -59,7 +59,7 @@ model = Model(
         "p_slow_period_empties": Ratio(
             Flow(lambda t, p: ends_slow(t, p) and empties(t, p)),
             Flow(leaves_empty),
-            doc="Chance that a slow period ends with the system empty.",
+            doc="Probability that a slow period ends with the system empty.",
         ),
         "slow_period": Period(leaves_empty, ends_slow, doc="a slow period"),
         "slow_period_if_empties": Period(

@@ -59,7 +59,7 @@ model = Model(
             lambda m, p: m.mean_level + m.mean_in_orbit, doc="Mean number of both classes.", steady_only=False
         ),
         "mean_sojourn": Formula(lambda m, p: m.mean_wait + 1 / p.mu, doc="Mean time of class 1 in the system."),
-        "p_orbit_full": Mean(lambda s, p: s.orbit == p.L, doc="Chance that the orbit is full."),
+        "p_orbit_full": Mean(lambda s, p: s.orbit == p.L, doc="Probability that the orbit is full."),
         "p_orbit_full_on_vacation": Mean(
             lambda s, p: s.orbit == p.L and s.n == 0, doc="The part of it with nobody in service: P_FV.", default=False
         ),

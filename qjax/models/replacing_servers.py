@@ -1,7 +1,7 @@
 """One queue, and m servers who replace each other, one working at a time.
 
-Server j starts a busy period with chance `first[j]`. After each service, if anyone waits, server i hands over to
-server j with chance `handover[i][j]`. A cyclic shift is the paper's cyclic case; the identity, its own-cycle case.
+Server j starts a busy period with probability `first[j]`. After each service, if anyone waits, server i hands over to
+server j with probability `handover[i][j]`. A cyclic shift is the paper's cyclic case; the identity, its own-cycle case.
 """
 
 from collections.abc import Iterator
@@ -34,8 +34,8 @@ model = Model(
     parameters={
         "lam": LAM,
         "mu": Array("Service rate of each server.", shape=("m",), positive=True),
-        "first": Array("Chance that each server starts a busy period.", shape=("m",), stochastic=True),
-        "handover": Array("Chance that server j follows server i.", shape=("m", "m"), stochastic=True),
+        "first": Array("Probability that each server starts a busy period.", shape=("m",), stochastic=True),
+        "handover": Array("Probability that server j follows server i.", shape=("m", "m"), stochastic=True),
     },
     start={"n": 0, "server": NOBODY},
     transitions=transitions,

@@ -59,7 +59,9 @@ model = Model(
         "mean_off_period": Ratio(
             Mean(lambda s, p: s.mode == "off"), "switch_on_rate", doc="Mean time that it stays off."
         ),
-        "p_left_at_switch_off": Share(lambda s, p: s.n, switches_off, doc="Chance that k are left at a switch-off."),
+        "p_left_at_switch_off": Share(
+            lambda s, p: s.n, switches_off, doc="Probability that k are left at a switch-off."
+        ),
         "on_period": Period(switches_on, switches_off, doc="the time that the reserve stays on"),
         "off_period": Period(switches_off, switches_on, doc="the time that the reserve stays off"),
     },

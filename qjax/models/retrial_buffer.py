@@ -41,7 +41,7 @@ model = Model(
     transitions=transitions,
     measures={
         **orbit_measures(thesis_counts=lambda s, p: s.mode == "vacation" or 0 < s.buffer < p.L),
-        "p_buffer_empty": Mean(lambda s, p: s.buffer == 0, doc="Chance that the buffer is empty."),
+        "p_buffer_empty": Mean(lambda s, p: s.buffer == 0, doc="Probability that the buffer is empty."),
         "mean_in_buffer": Mean(lambda s, p: s.buffer, doc="Mean number in the buffer."),
         "mean_in_system": Formula(
             lambda m, p: m.mean_in_orbit + m.mean_in_buffer + m.p_busy,

@@ -40,8 +40,8 @@ model = Model(
     queue=Queue("arrival", serving),
     measures={
         **IN_SYSTEM,
-        "p_none_away": Mean(lambda s, p: s.away == 0, doc="Chance that both regular servers are present."),
-        "p_one_away": Mean(lambda s, p: s.away == 1, doc="Chance that one is on vacation."),
-        "p_both_away": Mean(lambda s, p: s.away == 2, doc="Chance that both are on vacation."),
+        "p_none_away": Mean(lambda s, p: s.away == 0, doc="Probability that both regular servers are present."),
+        "p_one_away": Mean(lambda s, p: s.away == 1, doc="Probability that one is on vacation."),
+        "p_both_away": Mean(lambda s, p: s.away == 2, doc="Probability that both are on vacation."),
     },
 )

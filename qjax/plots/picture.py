@@ -110,9 +110,6 @@ def plot(
     return figure
 
 
-draw = plot
-
-
 class _Picture(Figure):
     """It shows itself in Jupyter, where a plain figure does so only once pyplot has drawn one."""
 

@@ -2,13 +2,14 @@
 
 import functools
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qjax.kernels import ChainPattern, Terms, matmul, product, runs_natively
+from qjax.kernels import Terms, matmul, product
 
 # The kernels cut off probabilities below 1e-180, so a sum of them that is near that has lost part of its value.
 TOO_RARE = 1e-150
@@ -21,6 +22,9 @@ class Chain:
     Unless the chain is finite, `order` more states follow, which stand for every level above `top`: the tail.
     Level `top` has the tail's phases and the tail's moves up. A move down from the tail has its target in level `top`.
     Move i goes `step[i]` levels up, at the rate with index `rate[i]`.
+
+    Only a finite chain has steps of more than one level. If it was cut from a longer one, `overflow` marks the moves
+    that would have led above the top.
 
     A level is the solver's; the user's own variable is the count. They differ where `counts` gives each state's count,
     and then a level of the tail holds `stride` successive counts, in rising order.
@@ -35,6 +39,7 @@ class Chain:
     start: int = 0
     counts: np.ndarray | None = None
     stride: int = 1
+    overflow: np.ndarray | None = None
 
     @property
     def top(self) -> int:
@@ -111,13 +116,8 @@ def times_vector(matrix: Array, vector: Array) -> Array:
     return matmul(matrix, vector[..., None])[..., 0]
 
 
-def ratio(above: Any, below: Any) -> Array:
+def ratio(above: Any, below: Any, xp: ModuleType = jnp) -> Array:
     """Division whose derivative is zero, and so harms nothing else, where `below` is too rare to divide by."""
-    rare = jnp.abs(below) < TOO_RARE
-    undefined = jnp.where(jnp.abs(above) > TOO_RARE**0.5, jnp.sign(above) * jnp.inf, jnp.nan)
-    return jnp.where(rare, undefined, above / jnp.where(rare, 1, below))
-
-
-def working_numbers(pattern: ChainPattern) -> int:
-    """Roughly how many numbers one point needs while its chain is solved. The portable kernel stores the whole band."""
-    return 3 * pattern.size if runs_natively() else 4 * (pattern.size + pattern.band[0]) * sum(pattern.band)
+    rare = xp.abs(below) < TOO_RARE
+    undefined = xp.where(xp.abs(above) > TOO_RARE**0.5, xp.sign(above) * np.inf, np.nan)
+    return xp.where(rare, undefined, above / xp.where(rare, 1, below))

@@ -38,8 +38,7 @@ def lump(classes: np.ndarray, source: np.ndarray, target: np.ndarray, kind: np.n
         count = int(classes.max(initial=-1)) + 1
         counts = (kind != 0) | (classes[source] != classes[target])
         keys, group = np.unique(((source * count + classes[target]) * kinds + kind)[counts], return_inverse=True)
-        # Rounding lets totals agree that were summed in different orders.
-        totals = (np.bincount(group, rate[counts], len(keys)).view(np.uint64) + np.uint64(2**11)) >> np.uint64(12)
+        totals = _rounded_bits(np.bincount(group, rate[counts], len(keys)).astype(float))
         node, destination = np.divmod(keys, count * kinds)
         signature = _scrambled(_scrambled(classes.astype(np.uint64)))
         np.add.at(signature, node, _scrambled(_scrambled(totals) + destination.astype(np.uint64)))
@@ -47,6 +46,19 @@ def lump(classes: np.ndarray, source: np.ndarray, target: np.ndarray, kind: np.n
         if finer.max(initial=-1) + 1 == count:
             return classes
         classes = finer
+
+
+def generic_values(*values: np.ndarray) -> np.ndarray:
+    """Numbers between 0.1 and 0.9 that are equal where all the values are, to 12 digits, and unrelated elsewhere."""
+    bits = np.zeros(1, np.uint64)
+    for value in values:
+        bits = _scrambled(bits + _rounded_bits(np.atleast_1d(value) + 0.0))
+    return 0.1 + 0.8 * (bits / 2.0**64)
+
+
+def _rounded_bits(values: np.ndarray) -> np.ndarray:
+    """Rounding lets totals agree that were summed in different orders."""
+    return (values.view(np.uint64) + np.uint64(2**11)) >> np.uint64(12)
 
 
 def _scrambled(bits: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from qjax.kernels import ChainPattern, Terms, geometric, matmul, product, reduce_with_visits, solve
-from qjax.qbd.chain import Chain, gather_sums, times_vector, vector_times, working_numbers
+from qjax.qbd.chain import Chain, gather_sums, times_vector, vector_times
 from qjax.qbd.lumping import reachable
 from qjax.qbd.steady_state import SteadyState
 
@@ -64,7 +64,7 @@ class Passage:
         plain = inside | stops
         ends = np.where(stops, size, self.node[chain.target])
         self.plain = ChainPattern(self.node[chain.source[plain]], ends[plain], chain.rate[plain], size)
-        self.numbers = self.killing + working_numbers(self.pattern) + 16 * chain.order**2 * self.uses_tail
+        self.numbers = self.killing + self.pattern.working_numbers() + 16 * chain.order**2 * self.uses_tail
 
     def starts(self, steady: SteadyState) -> Array:
         """The long-run rates of starting in each node and, last, of the starts that involve the tail."""

@@ -1,92 +1,58 @@
-"""A waiting or sojourn time as a phase-type distribution of finite order, with no level cut off.
+"""A waiting or sojourn time as a phase-type distribution of finite order, with no level of the tail cut off.
 
-An arrival finds a long queue with probabilities x R^i. Reversing time in R turns i into the number of steps that a
-finite Markov chain takes to stop (Sengupta 1989; Ozawa 2006). That chain runs beside the tagged customer's own, and
-steps once at each departure.
+An arrival finds a long queue with the probabilities y R^i, whose sum is d = y + d R. So in phase j,
+
+    stops[j] = y[j] / d[j]        steps[j -> k] = d[k] R[k, j] / d[j]
+
+are the probabilities of a finite Markov chain that stops after i steps. That reversed chain runs beside the tagged
+customer's own, and steps once at each departure. With T the rates of the pair, a its start and t its rates of ending,
+
+    E[exp(-s W); W > 0] = a (sI - T)^-1 t.
+
+Sources: Sengupta, Markov processes whose steady state distribution is matrix-exponential with an application to the
+GI/PH/1 queue, Advances in Applied Probability 21, 1989; Ozawa, Queueing Systems 53, 2006.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jaxtyping import Float, Inexact
 
-from qjax.errors import InputError
 from qjax.kernels import ChainPattern, Terms, product, solve
 from qjax.limits import MAX_TAGGED_STATES
-from qjax.qbd.chain import Chain, gather_sums, working_numbers
-from qjax.qbd.lumping import lump
-from qjax.qbd.steady_state import SteadyState
-from qjax.qbd.tagged import DONE, Journey
+from qjax.qbd.chain import Chain, gather_sums
+from qjax.qbd.line import Line, Shares
+from qjax.qbd.lumping import generic_values, lump
+from qjax.qbd.tagged import LEFT, SERVED, WAITING, Journey, too_many_states
+from qjax.qbd.tail import ByPhase, Tail
+
+ByNode = Float[Array, "points nodes"]
 
 
-class Waiting:
-    """`generic_rates` are values of the table at which no two different rates happen to agree."""
+class Reversal(NamedTuple):
+    """The reversed chain. Its start `weight` is d, but for a phase that does not occur, where d is 0.
 
-    def __init__(self, chain: Chain, arrivals: np.ndarray, journey: Journey, generic_rates: np.ndarray) -> None:
-        self.chain, self.arrivals = chain, arrivals
-        # A rate of the journey is a pair: an index into the table as the real part, and a share of it as the other.
-        pairs, rate = np.unique(chain.rate[journey.move] + 1j * journey.chance, return_inverse=True)
-        in_table, share = pairs.real.astype(int), pairs.imag
-        edges, first, nodes, long_nodes = _merge_alike(journey, rate, generic_rates[in_table] * share)
-        order = chain.order
-        self.size = size = nodes + long_nodes * (order - 1)
-        leaving = np.unique(chain.phase[chain.source[chain.tail_moves(1)]])
-        if (edges.stays_long.sum() * order * len(leaving)) > 4 * MAX_TAGGED_STATES:
-            raise InputError(
-                "The waiting-time law has too many phases. Use fewer servers or phases, or ask for the mean."
-            )
+    Such a phase gets a weight all the same, or it would have no derivative. Only the share `real` of a weight stops,
+    and the rest is `lost`.
+    """
 
-        def number(node: np.ndarray, phase: np.ndarray | int) -> np.ndarray:
-            """Each long node is paired with each phase of the reversed chain."""
-            paired = np.where(node < long_nodes, node * order + phase, node + long_nodes * (order - 1))
-            return np.where(node == DONE, size, paired)
+    weight: ByPhase
+    real: ByPhase
+    stops: ByPhase
+    lost: ByPhase
+    steps: Float[Array, "points phases phases"]
 
-        # Each entry's rate is one of the table times a chance: 1, or that the reversed chain stops, or that it steps.
-        phases, is_long = np.arange(order)[:, None], edges.source < long_nodes
-        short, again = edges.only(~is_long), edges.only(edges.stays_long)
-        within = edges.only(is_long & ~edges.stays_long & (edges.target < long_nodes) & (edges.target != DONE))
-        out = edges.only(is_long & (edges.target >= long_nodes))
-        onto = leaving[:, None, None]
-        entries: list[Any] = [
-            (number(short.source, 0), number(short.target, 0), short.rate, 0),
-            (number(within.source, phases), number(within.target, phases), within.rate, 0),
-            (number(out.source, phases), number(out.target, 0), out.rate, 1 + phases),
-            (number(again.source, phases), number(again.target, onto), again.rate, 1 + order + onto * order + phases),
-        ]
-        source, target, rate, chance = np.concatenate(
-            [np.reshape(np.broadcast_arrays(*entry), (4, -1)) for entry in entries], axis=1
-        )
-        chances = 1 + order + order**2
-        products, index = np.unique(rate * chances + chance, return_inverse=True)
-        rate, chance = np.divmod(products, chances)
-        self.terms = Terms(in_table[rate], chance, np.arange(len(products)), len(products), share[rate])
-        everywhere = np.arange(size)
-        self.pattern = ChainPattern(
-            np.r_[source, everywhere],
-            np.r_[target, np.full(size, size)],
-            np.r_[index, np.full(size, len(products))],
-            size,
-        )
-        self.endings = index[target == size], source[target == size]
-        self.first = number(first, chain.phase[chain.source[arrivals]])
-        self.numbers = len(products) + working_numbers(self.pattern)
 
-    def transform(self, steady: SteadyState) -> tuple[Array, Array, Callable[[Array], Array]]:
-        """The rates of all arrivals and of those whose time is zero, and the others' rate times their transform."""
-        total = steady.tail_sum(0)
-        stops, steps = steady.tail.reversed_chain(steady.top, total)
-        chances = [jnp.ones((len(total), 1)), stops, steps.reshape(len(total), self.chain.order**2)]
-        rates = product(steady.rates, jnp.concatenate(chances, axis=-1), self.terms)
-        starts = steady.flows(self.arrivals, self.first, self.size + 1)
-        endings = gather_sums(rates, *self.endings, self.size)
-
-        def evaluate(s: Array) -> Array:
-            table = jnp.concatenate([jnp.broadcast_to(rates, (*s.shape, rates.shape[-1])), s[..., None]], axis=-1)
-            return (starts[:, :-1] * solve(table, endings, self.pattern, row=False)).sum(-1)
-
-        return starts.sum(-1), starts[:, -1], evaluate
+def reversal(tail: Tail, first: ByPhase, total: ByPhase) -> Reversal:
+    """`first` is y, and `total` is d."""
+    order = total.shape[-1]
+    extra = (lax.stop_gradient(total) <= 0).astype(float)
+    weight = lax.stop_gradient(total + extra + tail.summed(extra))
+    steps = tail.next_level(weight[:, :, None] * np.eye(order)) / weight[:, None, :]
+    kept = first / weight + steps.sum(1)
+    return Reversal(weight, total / weight, first / weight, extra / weight - (kept - lax.stop_gradient(kept)), steps)
 
 
 class _Edges(NamedTuple):
@@ -99,19 +65,144 @@ class _Edges(NamedTuple):
         return _Edges(*(part[mask] for part in self))
 
 
-def _merge_alike(journey: Journey, rate: np.ndarray, generic: np.ndarray) -> tuple[_Edges, np.ndarray, int, int]:
-    """Merge the nodes whose futures have one law, such as all that differ in what later arrivals cannot change.
+class _Merged(NamedTuple):
+    edges: _Edges
+    node: np.ndarray  # for each node of the journey, and its two ends
+    leaders: np.ndarray  # the node of the journey that stands for each
 
-    Gives the edges, the first nodes, and how many nodes there are in all and in the long layer.
+
+class Waiting:
+    """`generic_rates` are values of the line's table at which no two different rates happen to agree.
+
+    With `times_service` false, the time that the journey spends in service does not count.
     """
+
+    def __init__(
+        self, chain: Chain, line: Line, journey: Journey, long: int, generic_rates: np.ndarray, times_service: bool
+    ) -> None:
+        self._order = order = chain.order
+        merged = _merge_alike(journey, *self._distinct_rates(line, journey, generic_rates))
+        edges, leaders = merged.edges, merged.leaders
+        self._long_nodes = long_nodes = int((journey.place[leaders] == long).sum())
+        # There is one node to spare, so that a line in which nobody can wait has a chain too.
+        self.size = size = len(leaders) + long_nodes * (order - 1) + (not len(leaders))
+        self._node = merged.node
+        leaving = np.unique(chain.phase[chain.source[chain.tail_moves(1)]])
+        if edges.stays_long.sum() * order * len(leaving) > 4 * MAX_TAGGED_STATES:
+            raise too_many_states()
+
+        # Each entry's rate is an edge's times a probability: 1, or one of `stops`, `lost` and `steps`.
+        phases, onto = np.arange(order)[:, None], leaving[:, None, None]
+        is_long = edges.source < long_nodes
+        short, again = edges.only(~is_long), edges.only(edges.stays_long)
+        within = edges.only(is_long & ~edges.stays_long & (edges.target < long_nodes) & (edges.target != SERVED))
+        out = edges.only(is_long & ((edges.target >= long_nodes) | (edges.target == SERVED)))
+        number = self._number
+        entries: list[tuple] = [
+            (number(short.source, 0), number(short.target, 0), short.rate, 0),
+            (number(within.source, phases), number(within.target, phases), within.rate, 0),
+            (number(out.source, phases), number(out.target, 0), out.rate, 1 + phases),
+            (number(again.source, phases), size, again.rate, 1 + order + phases),
+            (number(again.source, phases), number(again.target, onto), again.rate, 1 + (2 + onto) * order + phases),
+        ]
+        source, target, rate, factor = np.concatenate(
+            [np.reshape(np.broadcast_arrays(*entry), (4, -1)) for entry in entries], axis=1
+        )
+        factors = 1 + 2 * order + order**2
+        products, index = np.unique(rate * factors + factor, return_inverse=True)
+        self._terms = Terms(*np.divmod(products, factors), np.arange(len(products)), len(products))
+        self._endings = {end: (index[target == end], source[target == end]) for end in (SERVED, LEFT)}
+        self.some_leave = bool((target == LEFT).any())
+
+        self.timed = np.ones(size, bool)
+        if not times_service:
+            self.timed[number(np.flatnonzero(journey.seat[leaders] != WAITING), 0)] = False
+        killed = np.flatnonzero(self.timed)
+        self.pattern = ChainPattern(
+            np.r_[source, killed],
+            np.r_[np.where(target < 0, size, target), np.full(len(killed), size)],
+            np.r_[index, np.full(len(killed), len(products))],
+            size,
+        )
+        self.numbers = len(products) + self.pattern.working_numbers()
+
+    def _distinct_rates(self, line: Line, journey: Journey, generic: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each edge's number among the distinct rates, and a generic value of each of those."""
+        chance, shares = journey.chance, journey.shares
+        self._shares: Shares | None = None
+        share = np.zeros(len(chance), int)
+        generic_shares = np.ones(1)
+        if line.seats.are_known:
+            by_column = np.zeros(line.seats.column.max(initial=0) + 1)
+            by_column[line.seats.column] = line.seats.most
+            chance = chance * shares.evaluate(np, by_column)
+        else:
+            generic_shares, first, share = np.unique(
+                generic_values(*(part.astype(float) for part in shares)), return_index=True, return_inverse=True
+            )
+            self._shares = Shares(*(part[first] for part in shares))
+        in_table = line.chain.rate[journey.move]
+        chances, which_chance = np.unique(chance, return_inverse=True)
+        pair = np.unique(in_table * len(generic_shares) + share, return_inverse=True)[1]
+        _, first, rate = np.unique(pair * len(chances) + which_chance, return_index=True, return_inverse=True)
+        self._edge_rates = Terms(in_table[first], share[first], np.arange(len(first)), len(first), chance[first])
+        return rate, generic[in_table[first]] * generic_shares[share[first]] * chance[first]
+
+    def _number(self, node: np.ndarray, phase: np.ndarray | int) -> np.ndarray:
+        """Each long node is paired with each phase of the reversed chain."""
+        order, long_nodes = self._order, self._long_nodes
+        return np.where(
+            node < 0, node, np.where(node < long_nodes, node * order + phase, node + long_nodes * (order - 1))
+        )
+
+    def start_of(self, node: np.ndarray, phase: np.ndarray) -> np.ndarray:
+        """Where one starts who comes to this node of the journey from this phase; `size` if the time is 0."""
+        start = self._number(self._node[node], phase)
+        return np.where(start < 0, self.size, start)
+
+    def at(self, rates: Array, seats: Array, reversed_chain: Reversal) -> "Times":
+        """For the points whose line has these tables."""
+        points = len(rates)
+        shares = jnp.ones(1) if self._shares is None else self._shares.evaluate(jnp, seats)
+        _, real, stops, lost, steps = reversed_chain
+        factors = jnp.concatenate([jnp.ones((points, 1)), stops, lost, steps.reshape(points, self._order**2)], axis=-1)
+        table = product(product(rates, shares, self._edge_rates), factors, self._terms)
+        short_nodes = self.size - self._long_nodes * self._order
+        real = jnp.concatenate([jnp.tile(real, self._long_nodes), jnp.ones((points, short_nodes))], axis=-1)
+        served, left = (gather_sums(table, *self._endings[end], self.size) for end in (SERVED, LEFT))
+        return Times(self.pattern, table, served, left * real, real * self.timed)
+
+
+class Times(NamedTuple):
+    """The rates of a journey's chain, its rates of ending in each way, and the weight of the time in each node."""
+
+    pattern: ChainPattern
+    table: Float[Array, "points rates"]
+    served: ByNode
+    left: ByNode
+    counted: ByNode
+
+    def stays(self, starts: ByNode, s: Inexact[Array, "... points"]) -> Inexact[Array, "... points nodes"]:
+        """The mean time in each node, while a clock of rate s has not rung."""
+        return solve(self._killed(s), starts, self.pattern, row=True)
+
+    def mean_times(self) -> ByNode:
+        return solve(self._killed(jnp.zeros(len(self.table))), self.counted, self.pattern, row=False)
+
+    def _killed(self, s: Array) -> Array:
+        return jnp.concatenate([jnp.broadcast_to(self.table, (*s.shape, self.table.shape[-1])), s[..., None]], axis=-1)
+
+
+def _merge_alike(journey: Journey, rate: np.ndarray, generic: np.ndarray) -> _Merged:
+    """Merge the nodes whose futures have one distribution, as where later arrivals cannot matter."""
     edges = _Edges(journey.source, journey.target, rate, journey.stays_long)
-    # DONE indexes the last entry, which is a class of its own.
-    classes = lump(np.r_[journey.layer, -1], edges.source, edges.target, edges.stays_long, generic[edges.rate])[:-1]
+    kinds = np.where(journey.seat == WAITING, journey.place, 0)
+    # The two ends are the last entries, and classes of their own.
+    classes = lump(np.r_[kinds, LEFT, SERVED], edges.source, edges.target, edges.stays_long, generic[rate])[:-2]
     # A merged node takes the place of its last member, so that few edges lead back.
     _, from_end, classes = np.unique(classes[::-1], return_index=True, return_inverse=True)
     leaders, classes = len(classes) - 1 - from_end, classes[::-1]
-    node = np.r_[np.argsort(np.argsort(leaders))[classes], DONE]
+    node = np.r_[np.argsort(np.argsort(leaders))[classes], LEFT, SERVED]
     edges = edges.only(leaders[classes[edges.source]] == edges.source)
     edges = edges._replace(source=node[edges.source], target=node[edges.target])
-    edges = edges.only((edges.source != edges.target) | edges.stays_long)
-    return edges, node[journey.first_node], len(leaders), int((journey.layer[leaders] == 0).sum())
+    return _Merged(edges.only((edges.source != edges.target) | edges.stays_long), node, np.sort(leaders))

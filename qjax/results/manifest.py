@@ -1,7 +1,7 @@
 """What a results folder says about itself. docs/results.md describes the format."""
 
 import json
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +28,7 @@ class Manifest:
     inputs: list[str]
     grid: dict[str, int] | None
     study: dict[str, Any]
+    descriptions: dict[str, str] = field(default_factory=dict)
 
     @property
     def chunk_count(self) -> int:
@@ -61,11 +62,14 @@ def read_manifest(folder: Path) -> Manifest:
             f"{FORMAT_VERSION}. Upgrade qjax-queues to open it."
         )
     kinds = {"points": int, "chunk_size": int, "inputs": list, "grid": (dict, type(None)), "study": dict}
-    for field in fields(Manifest):
-        value = content.get(field.name, ...)
-        if not isinstance(value, kinds.get(field.name, str)) or (isinstance(value, int) and value < 1):  # type: ignore[arg-type]
-            raise _damaged(path, f"{field.name!r} is missing or wrong")
-    return Manifest(**{field.name: content[field.name] for field in fields(Manifest)})
+    kinds["descriptions"] = dict
+    content.setdefault("descriptions", {})  # the first release stored none
+    names = [it.name for it in fields(Manifest)]
+    for name in names:
+        value = content.get(name, ...)
+        if not isinstance(value, kinds.get(name, str)) or (isinstance(value, int) and value < 1):  # type: ignore[arg-type]
+            raise _damaged(path, f"{name!r} is missing or wrong")
+    return Manifest(**{name: content[name] for name in names})
 
 
 def _damaged(path: Path, cause: str) -> DamagedManifestError:

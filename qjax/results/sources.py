@@ -1,5 +1,6 @@
 """Whatever can be plotted or exported, behind one interface: a sweep's folder, a result, or a table."""
 
+import dataclasses
 import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -96,6 +97,8 @@ class _Folder(Source):
         manifest = self._stored.manifest
         # The text of a user's model is stored too, but reading results never runs it.
         self.glossary = Glossary(manifest.model) if "model_source" in manifest.study else _built_in(manifest.model)
+        if stored := tuple((name, str(text)) for name, text in manifest.descriptions.items()):
+            self.glossary = dataclasses.replace(self.glossary, descriptions=stored)
         self.size = manifest.points
         self.inputs = manifest.inputs
         self.grid = None if manifest.grid is None else list(manifest.grid)

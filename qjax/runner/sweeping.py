@@ -6,23 +6,27 @@ import os
 import re
 import time
 from collections import deque
-from collections.abc import Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypedDict, Unpack, overload
 
 from qjax import status
 from qjax._version import __version__
+from qjax.analysis.points import glossary_of
 from qjax.analysis.progress import progress_bar
 from qjax.errors import InputError
 from qjax.results.manifest import Manifest
 from qjax.results.store import as_folder
 from qjax.results.writer import Writer, open_writer
 from qjax.runner.columns import chunk_size as fitting_chunk_size
+from qjax.runner.in_memory import sweep_to_table
 from qjax.runner.local import Runner, local_runner
-from qjax.runner.resuming import read_to_resume
+from qjax.runner.resuming import StudySource, read_to_resume
 from qjax.studies.study import Study, read_study
+
+if TYPE_CHECKING:
+    import pandas
 
 DEFAULT_MEMORY = "256MiB"
 _MAX_CHUNKS_WAITING = 2
@@ -51,9 +55,22 @@ class SweepSummary:
         )
 
 
+class _Options(TypedDict, total=False):
+    memory: int | str
+    chunk_size: int | None
+    device: str | None
+    scheduler: Any
+    overwrite: bool
+    progress: bool
+
+
+@overload
+def sweep(study: StudySource | Study, out: str | os.PathLike[str], **options: Unpack[_Options]) -> SweepSummary: ...
+@overload
+def sweep(study: StudySource, out: None = None, **options: Unpack[_Options]) -> "pandas.DataFrame": ...
 def sweep(
-    study: str | os.PathLike[str] | Mapping[str, Any],
-    out: str | os.PathLike[str],
+    study: StudySource | Study,
+    out: str | os.PathLike[str] | None = None,
     *,
     memory: int | str = DEFAULT_MEMORY,
     chunk_size: int | None = None,
@@ -61,25 +78,37 @@ def sweep(
     scheduler: Any = None,
     overwrite: bool = False,
     progress: bool = True,
-) -> SweepSummary:
+) -> "SweepSummary | pandas.DataFrame":
     """Solve every point of a study and store the results in the folder `out`. Call it again to resume.
 
     Args:
         study: The path of a study file, or a mapping with the same keys.
-        out: A new or empty folder, or one that holds part of the same study.
+        out: A new or empty folder, or one that holds part of the same study. Without it, nothing is stored.
         memory: The working memory that a chunk may take: bytes, or text such as "2GB".
         chunk_size: Points a chunk, in place of the number that follows from `memory`.
         device: "cpu" or "gpu". By default, JAX's own choice.
         scheduler: The address of a Dask scheduler, or a `distributed.Client`.
         overwrite: Discard the results that are in `out` and start again.
         progress: Show a progress bar on standard error.
+
+    Returns:
+        A `SweepSummary`; or with no `out`, the results as a `pandas.DataFrame`.
+
+    Example:
+        >>> study = {"model": "mmc", "params": {"mu": 1, "c": 1}, "sweep": {"lam": [0.5, 2]}}
+        >>> qjax.sweep(study, progress=False)["status"].tolist()
+        ['ok', 'unstable']
     """
+    if out is None:
+        checked = read_study(study)
+        options = _Options(memory=memory, chunk_size=chunk_size, device=device, scheduler=scheduler, progress=progress)
+        return sweep_to_table(checked, lambda folder: sweep(checked, folder, **options))
     began = time.perf_counter()
     budget = _bytes(memory)
     if chunk_size is not None and (not isinstance(chunk_size, numbers.Integral) or chunk_size < 1):
         raise InputError(f"chunk_size must be a whole number of at least 1, not {chunk_size!r}.")
     folder = as_folder(out)
-    checked = read_study(study) if overwrite else read_to_resume(study, folder)
+    checked = read_study(study) if overwrite or isinstance(study, Study) else read_to_resume(study, folder)
     manifest = _describe(checked, int(chunk_size or fitting_chunk_size(checked, budget)))
     # The runner comes first, so that an absent device or scheduler leaves the folder untouched.
     with _runner(checked, device, scheduler) as run, open_writer(folder, manifest, overwrite) as writer:
@@ -118,6 +147,7 @@ def _describe(study: Study, chunk_size: int) -> Manifest:
         inputs=list(design.columns),
         grid=design.shape,
         study=study.document,
+        descriptions=glossary_of(study.model).describe_all([*study.model.parameters, *study.measures]),
     )
 
 

@@ -116,7 +116,6 @@ def only(transition):
     [
         (only(lambda s, p: Transition("oops", -2.0)), r"state \(n=0\), transition 'oops'.*rate is -2"),
         (only(lambda s, p: Transition("oops", -p.mu)), r"state \(n=0\), transition 'oops'.*negative"),
-        (only(lambda s, p: Transition("pair", p.lam, n=s.n + 2)), r"state \(n=0\), transition 'pair'.*from 0 to 2"),
         (only(lambda s, p: Transition("leave", p.mu, n=s.n - 1)), r"state \(n=0\), transition 'leave'.*becomes -1"),
         (only(lambda s, p: Transition("typo", p.mu, m=1)), "transition 'typo'.*Unknown state variable 'm'"),
         (only(lambda s, p: Transition("typo", p.nu)), r"state \(n=0\) \(line \d+\).*Did you mean 'mu'"),
@@ -124,16 +123,9 @@ def only(transition):
         (only(lambda s, p: Transition("crash", 1 / s.n)), r"state \(n=0\).*ZeroDivisionError"),
         (only(lambda s, p: ("label", 1)), "Expected a Transition"),
         (
-            {"departure": lambda s, p: s.n * p.mu},
-            r"state \(n=[\d]+\), transition 'departure': the tail does not repeat",
-        ),
-        ({"departure": lambda s, p: (1 + (s.n % 500 == 7)) * p.mu}, "tail does not repeat"),
-        ({"departure": lambda s, p: min(s.n, 10**5) * p.mu}, "compared with 100,000"),
-        (
             {"start": {"n": 0, "k": 0}, **only(lambda s, p: Transition("count", 1.0, k=s.k + 1))},
-            r"state \(n=0, k=999\), transition 'count'.*too many states",
+            "variable k has no bound",
         ),
-        ({"measures": {"cube": Mean(lambda s, p: s.n**3)}}, "measure 'cube'.*degree at most 2"),
         ({"measures": {"out": Flow("departures")}}, "no transition has the label 'departures'"),
         ({"measures": {"a": Formula(lambda m, p: m.a)}}, "depends on itself"),
         ({"measures": {"a": Formula(lambda m, p: m.mean_levle)}}, "Did you mean 'mean_level'"),

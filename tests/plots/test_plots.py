@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from matplotlib.colors import to_rgba
 from matplotlib.image import imread
-from stored import CHUNK_SIZE, LAM, STUDY, mm2_mean, run, write_study
+from stored import CHUNK_SIZE, LAM, MODEL_FILE, STUDY, mm2_mean, run, write_study
 
 import qjax
 
@@ -186,3 +186,9 @@ def test_margins_of_error_are_drawn():
     runs = pd.DataFrame({"lam": [1, 2, 3], "wait": [1.0, 2.0, 4.0], "wait_half_width": [0.1, 0.2, 0.5]})
     bars = qjax.plot(runs, "lam", "wait").axes[0].collections[0].get_segments()
     assert bars[2].tolist() == [[3, 3.5], [3, 4.5]]
+
+
+def test_the_folder_of_a_users_model_keeps_its_descriptions(tmp_path):
+    (tmp_path / "own.py").write_text(MODEL_FILE, encoding="utf-8")
+    out = sweep(tmp_path, 'model = "own.py:queue"\n[params]\nlam = 1\n[sweep]\nmu = [2, 3]')
+    assert qjax.plot(out, "mu", "mean_in_system").axes[0].get_xlabel() == "Service rate, μ"

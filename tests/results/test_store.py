@@ -209,7 +209,7 @@ def test_a_bad_option_is_refused_before_the_folder_is_made(study, tmp_path, opti
 
 def test_a_folder_must_be_a_path(study):
     with pytest.raises(InputError, match="path of a results folder"):
-        qjax.sweep(study, None)
+        qjax.sweep(study, 5)
     with pytest.raises(InputError, match="path of a results folder"):
         qjax.load(None)
 

@@ -14,7 +14,6 @@ from stored import STUDY, assert_whole, write_study
 
 import qjax
 from qjax.errors import InputError
-from qjax.plots.picture import draw
 from qjax.runner import columns
 from qjax.studies import groups
 from qjax.studies.study import read_study
@@ -165,7 +164,7 @@ def test_the_optimum_is_stored_at_each_point(table, tmp_path):
     lam, price = found["lam"].where(found["status"] == "ok"), found["price"]
     assert_allclose(found["spare"], np.sqrt(lam / price), rtol=1e-5)
     assert_allclose(found["cost"], price * lam + 2 * np.sqrt(lam * price), rtol=1e-9)
-    figure = draw(tmp_path / "out", "lam", "price", "mu")
+    figure = qjax.plot(tmp_path / "out", "lam", "price", "mu")
     assert [text.get_text() for text in figure.legends[0].get_texts()] == ["infeasible", "invalid"]
 
 

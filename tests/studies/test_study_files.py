@@ -207,7 +207,7 @@ def test_upper_and_lower_case_thresholds_stay_apart():
         (", count = 3", "", "Give count"),
         ("count = 3", "count = 1e11", "the limit is 100,000,000,000"),
         ("count = 3", "step = 1e-300", "limit"),
-        ("to = 3", "to = 1e9", "limit of 10,000"),
+        ("to = 3", "to = 1e9", "limit of 1,000,000"),
         ("from = 0.1", 'from = 0, scale = "log"', "positive ends"),
         ('"ERS"', "{ alpha = [1, 0], T = [[-5, 0], [4, -1]] }", "service: Row 2 of T.*transposed"),
         ('"ERS"', "{ alpha = [1, 0], T = [[-5, 0], [4]] }", "T: Row 2 has 1 entries"),

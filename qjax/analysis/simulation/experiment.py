@@ -7,20 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from qjax.analysis.observables import (
-    Block,
-    Observable,
-    Reader,
-    blocks,
-    observables_for,
-)
+from qjax.analysis.formulas import Observable, Reader, observable, observables_for
+from qjax.analysis.observables import Block, blocks, refuse_a_cut
+from qjax.analysis.progress import advance
 from qjax.analysis.simulation.tallies import Tally, table_for
 from qjax.analysis.steady.evaluation import Request
 from qjax.analysis.system import Arrays, ModelSystem, batch_shape
 from qjax.errors import InputError
-from qjax.language.measures import DecayRate, Flow, Mean
+from qjax.language.measures import DecayRate, Reward, Wait
 from qjax.language.symbols import ZERO
-from qjax.language.table import Table
+from qjax.language.table import Spread, Table
 from qjax.qbd.paths import Path, Walker
 from qjax.status import INVALID, NOT_CONVERGED, OK, UNSTABLE
 
@@ -47,6 +43,7 @@ class Outcome(NamedTuple):
 
 
 def run_experiments(system: ModelSystem, arrays: Arrays, requests: Sequence[Request], plan: Plan) -> Outcome:
+    refuse_a_cut(system)
     experiment, shape = _Experiment(system, requests, arrays, plan), batch_shape(arrays)
     outcomes = [
         experiment.at(block, point)
@@ -62,10 +59,10 @@ class _Experiment:
     def __init__(self, system: ModelSystem, requests: Sequence[Request], arrays: Arrays, plan: Plan) -> None:
         self.system, self.requests, self.plan = system, requests, plan
         self.observables = observables_for(system, requests, arrays)
-        offers = [observable.offer for observable in self.observables]
+        offers = [it.offer for it in self.observables]
         if any(isinstance(offer.measure, DecayRate) for offer in offers):
             raise InputError("decay_rate cannot be simulated. Use qjax.solve.")
-        self.rewards = [offer for offer in offers if isinstance(offer.measure, Mean | Flow)]
+        self.rewards = [offer for offer in offers if isinstance(offer.measure, Reward | Wait)]
         self.walker, *alarms = _walker(system)
         self.tables = [*alarms, *(table_for(system, offer) for offer in self.rewards)]
 
@@ -80,9 +77,10 @@ class _Experiment:
         tallies, levels, moves, at_once = [], [], [], max(EVENTS_AT_ONCE // plan.events, 1)
         for done in range(0, len(plan.seeds), at_once):
             seeds = plan.seeds[done : done + at_once]
-            for path in self.walker.paths(rates, np.repeat(alarm_rates, graph.counts), seeds, plan.events):
+            for path in self.walker.paths(rates, alarm_rates, seeds, plan.events):
                 tally = Tally(self.system, dict(zip(self.rewards, earned, strict=True)), path, plan.first)
-                tallies.append([tally(observable) for observable in self.observables])
+                tallies.append([tally(it) for it in self.observables])
+                advance(1)
                 levels.append(_mean_levels(tally.path))
                 moves.append([np.count_nonzero(np.diff(path.level)), np.sum(path.move < len(rates))])
         level_changes, all_moves = np.array(moves).mean(0)
@@ -99,14 +97,14 @@ class _Experiment:
     def _jackknife(self, tallies: list[Any], arrays: Arrays) -> tuple[np.ndarray, np.ndarray]:
         """Each measure from all runs together, and its standard error from how it moves when one is left out."""
         runs, values = len(tallies), dict[Observable, np.ndarray]()
-        for observable, column in zip(self.observables, zip(*tallies, strict=True), strict=True):
+        for wanted, column in zip(self.observables, zip(*tallies, strict=True), strict=True):
             totals = np.array([[*above, below] for above, below in column])
             pooled = totals.sum(0) - np.r_[0 * totals[:1], totals]
             with np.errstate(all="ignore"):
                 ratios = pooled[:, :-1] / pooled[:, -1:]
-            values[observable] = ratios if observable.arguments else ratios[:, 0]
-        parameters = self.system.parameters({name: np.repeat(x, runs + 1, axis=0) for name, x in arrays.items()})
-        read = Reader(self.system.model, parameters, runs + 1, values.__getitem__)
+            values[wanted] = ratios if wanted.arguments else ratios[:, 0]
+        arrays = {name: np.repeat(x, runs + 1, axis=0) for name, x in arrays.items()}
+        read = Reader(self.system, arrays, runs + 1, lambda offer, arguments: values[observable(offer, arguments)])
         results = np.reshape([read(request).ravel() for request in self.requests], (-1, runs + 1))
         with np.errstate(invalid="ignore"):
             return results[:, 0], np.sqrt((runs - 1) * results[:, 1:].var(1))
@@ -129,7 +127,8 @@ def _grows(early: np.ndarray, late: np.ndarray) -> bool:
 def _walker(system: ModelSystem) -> tuple[Walker, Table, Table]:
     """Also each alarm move's share, and each model state's alarm. The chain's own rates make those exponential."""
     graph = system.graph
-    ringing = [step for step in graph.steps if step.source[0] == "alarm"]
-    shares = [factor * step.weight for step in ringing for factor in graph.effect(step).factors]
-    alarms = [graph.rules.outlook(graph.stand_in(state)).alarm for state in graph.states]
-    return Walker(graph.chain, graph.has_alarm), Table(shares), Table([ZERO if it is None else it for it in alarms])
+    moves = np.flatnonzero(graph.has_alarm)
+    weights = [family.timed.step.weight for family in graph.families]
+    shares = Spread(weights, graph.family_of_move[moves], graph.chain.level[graph.chain.source[moves]])
+    alarms = graph.by_state([it.options.alarm.rate if it.options.alarm else ZERO for it in graph.stretches])
+    return Walker(graph.chain, graph.has_alarm), Table(shares), Table(alarms)

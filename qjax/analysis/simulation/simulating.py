@@ -1,5 +1,6 @@
 """Estimating a model's measures from independent random runs, with confidence intervals."""
 
+import math
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ from qjax.analysis.named_axes import broadcast_by_name
 from qjax.analysis.observables import bind_plain
 from qjax.analysis.points import Points, points_of_call
 from qjax.analysis.problem import problem_for
+from qjax.analysis.progress import progress_bar
 from qjax.analysis.result import Result
 from qjax.analysis.simulation.experiment import Plan, run_experiments
 from qjax.analysis.steady.solving import Names, requests_for
@@ -105,7 +107,8 @@ def simulate(
     plain, axes = broadcast_by_name(model, params)
     call = bind_plain(model, plain, "simulate")
     problem = problem_for(model, call)
-    outcome = problem.each(lambda system, arrays: run_experiments(system, arrays, list(requests.values()), plan))
+    with progress_bar(math.prod(call.shape) * replications, "runs"):
+        outcome = problem.each(lambda system, arrays: run_experiments(system, arrays, list(requests.values()), plan))
     refuse_negative_rate(problem.systems[0], call, outcome.status)
     estimates, errors = (dict(zip(requests, np.moveaxis(part, -1, 0), strict=True)) for part in outcome[:2])
     if unsettled := np.sum(outcome.unsettled):

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from qjax.analysis.observables import Observable, reward_table, share_keys
+from qjax.analysis.formulas import Observable
+from qjax.analysis.observables import reward_table, share_keys
 from qjax.analysis.system import ModelSystem
 from qjax.errors import InputError
 from qjax.language.compiled import Graph
 from qjax.language.measure_names import Offer
 from qjax.language.measures import Count, Flow, Mean, Occupancy, Period, Share, Wait
-from qjax.language.seating import seating
+from qjax.language.seating import traffic_of
 from qjax.language.table import Table
 from qjax.qbd.paths import Path
 
@@ -37,7 +38,7 @@ class Tally:
             states = reward_table(self.system, offer)[0]
             return np.array([(self._times[states] * self.earned[offer]).sum()]), self.duration
         if isinstance(measure, Flow):
-            weights = np.repeat(self.earned[offer], self.graph.step_sizes)
+            weights = self.earned[offer]
             return np.array([(self._counts[:-1] * weights).sum()]), self.duration
         if isinstance(measure, Share):
             keys = share_keys(self.system, offer)[path.state]
@@ -54,7 +55,7 @@ class Tally:
 
     @functools.cached_property
     def _times(self) -> np.ndarray:
-        """The time in each state, then in each state of the tail with the weights of `Graph.reward`."""
+        """The time in each state, then in each state of the tail with the weights of `Earnings`."""
         chain, path = self.graph.chain, self.path
         i = np.maximum(path.level - chain.top - 1.0, 0)
         plain, *more = (np.bincount(path.state, path.stay * x, len(chain.level)) for x in (1, i, i * (i - 1) / 2))
@@ -78,7 +79,11 @@ class Tally:
     def _waits(self, offer: Offer) -> np.ndarray | None:
         """The k-th customer to come is the k-th to stop waiting."""
         path, chain = self.whole, self.graph.chain
-        tagged, done_with = _masks(self.graph, offer)
+        assert isinstance(offer.measure, Wait)
+        (tagged,), in_service = _masks(self.graph, offer), self.earned[offer]
+        if offer.measure.service and in_service.max() > 1:
+            raise InputError(f"{offer.name} is simulated only where one is served at a time. Use mean_sojourn.")
+        done_with = in_service * (not offer.measure.service)
         move, now = path.move[:-1], np.cumsum(path.stay)
         come = np.cumsum(np.r_[chain.step > 0, False][move])
         gone = come - (path.level - done_with[path.state])[1:]
@@ -90,9 +95,11 @@ class Tally:
 
 @functools.lru_cache(maxsize=512)
 def table_for(system: ModelSystem, offer: Offer) -> Table:
-    """What the states earn for a Mean, or the steps for a Flow, whose transitions are counted as they happen."""
+    """What the states earn for a Mean, or the moves for a Flow, whose transitions are counted as they happen."""
+    if isinstance(offer.measure, Wait):
+        return traffic_of(system.graph).table
     if isinstance(flow := offer.measure, Flow):
-        return Table([system.graph.rules.pick(offer.name, flow.transitions, step) for step in system.graph.steps])
+        return Table(system.graph.of_moves(offer.name, flow.transitions))
     return reward_table(system, offer)[1]
 
 
@@ -112,10 +119,13 @@ def _masks(graph: Graph, offer: Offer) -> list[np.ndarray]:
     if isinstance(measure, Period | Count):
         return [picked(getattr(measure, field, None)) for field in ("start", "stop", "given", "counted")]
     assert isinstance(measure, Wait) and graph.model.queue
-    in_service = seating(graph, False).in_service
-    if measure.service and in_service.max() > 1:
-        raise InputError(f"{name} is simulated only where one customer is served at a time. Use mean_sojourn.")
-    return [picked(graph.model.queue.joins) & picked(measure.given), in_service * (not measure.service)]
+    traffic = traffic_of(graph)
+    traffic.check()
+    if graph.model.queue.leaves or graph.model.queue.rejoins or abs(graph.chain.step).max() > 1:
+        raise InputError(f"{name} is simulated only where all come singly and are served once.")
+    return [
+        np.r_[traffic.by_arrival & (graph.chain.step > 0), False] & picked(measure.given),
+    ]
 
 
 def _statistic(

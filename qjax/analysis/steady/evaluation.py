@@ -1,208 +1,269 @@
 """The values of the requested measures at one batch of points."""
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qjax.analysis.steady.laws import plan_for
+from qjax.analysis.formulas import Reader, Request, observables_for
+from qjax.analysis.steady.cut_error import SAFETY, CutError
+from qjax.analysis.steady.periods import Distribution, PassagePlan
+from qjax.analysis.steady.waits import WaitPlan
 from qjax.analysis.system import Arrays, ModelSystem, System
-from qjax.errors import ModelError
+from qjax.errors import InputError
 from qjax.kernels import selected_kernel
-from qjax.language.measure_names import Offer, find_offer, operand_offer
-from qjax.language.measures import Count, DecayRate, Flow, Formula, Law, Mean, Measure, Occupancy, Ratio, Share
-from qjax.language.rules import blamed
-from qjax.language.symbols import ONE, Expr
-from qjax.language.table import Table
-from qjax.qbd.chain import TOO_RARE, ratio, working_numbers
+from qjax.language.compiled import Graph
+from qjax.language.measure_names import Offer
+from qjax.language.measures import Count, DecayRate, Measure, Occupancy, Period, Reward, Share, Wait
+from qjax.language.rewards import earnings
+from qjax.language.spans import FAR
+from qjax.language.table import Spread, Table
+from qjax.qbd.chain import TOO_RARE, ratio
+from qjax.qbd.inversion import CountLaw, TimeLaw
 from qjax.qbd.levels import LevelLaw, decay_rate, state_probabilities
+from qjax.qbd.slots import SlotLaw
 from qjax.qbd.steady_state import SteadyState, censored_boundary
-from qjax.status import INVALID, NOT_CONVERGED, OK
+from qjax.status import INVALID, NOT_CONVERGED, OK, UNSTABLE
+
+__all__ = ["G_MATRIX", "R_MATRIX", "STATES", "Evaluated", "Evaluation", "Request", "numbers_per_point"]
 
 # Requests that are no measure.
 R_MATRIX, G_MATRIX, STATES = "#R", "#G", "#states"
+LITTLE_TOLERANCE = 1e-8
 
 
-class Request(NamedTuple):
-    """A measure with an argument gives one value for each of `arguments` or, if they are None, of the call's array."""
+class Evaluated(NamedTuple):
+    """`error_bound` and `better_cut` are None where nothing rests on a cut."""
 
-    name: str
-    arguments: tuple[float, ...] | None = None
-
-
-class _Measures:
-    """The `m` of a formula."""
-
-    def __init__(self, system: System, value: Callable[[Offer, Any], Any]) -> None:
-        self._system, self._value = system, value
-
-    def __getattr__(self, name: str) -> Any:
-        offer = find_offer(self._system.offers, name, self._system.name)
-        if offer.argument is None:
-            return self._value(offer, None)
-
-        def member(argument: float) -> Any:
-            offer.check(argument)
-            return self._value(offer, np.array([argument]))[:, 0]
-
-        return member
+    values: list[Array]
+    code: Array
+    error_bound: Array | None = None
+    better_cut: Array | None = None
 
 
-def needs(system: System, requests: Iterable[Request], arrays: Arrays) -> list[Offer]:
-    """The requested measures and all that they are made from. Formulas are tried on ones to see what they read."""
-    found: dict[tuple[int, str | None], Offer] = {}
-    ones = system.parameters({name: np.ones((1, values.shape[-1])) for name, values in arrays.items()})
+def offers_needed(system: System, requests: Sequence[Request], arrays: Arrays) -> list[Offer]:
+    return list(dict.fromkeys(it.offer for it in observables_for(system, requests, arrays)))
 
-    def visit(offer: Offer, arguments: Any, path: tuple[Measure, ...]) -> np.ndarray:
-        measure = offer.measure
-        if measure in path:
-            raise ModelError(f"The measure {offer.name!r} depends on itself.")
-        found[id(measure), offer.statistic] = offer
-        if isinstance(measure, Ratio):
-            for part in (measure.above, measure.below):
-                visit(operand_offer(system.offers, part, offer, system.name), None, (*path, measure))
-        if isinstance(measure, Formula):
-            reader = _Measures(system, functools.partial(visit, path=(*path, measure)))
-            with blamed(lambda: f"measure {offer.name!r}"), np.errstate(all="ignore"):
-                for given in [()] if offer.argument is None else [(int(value),) for value in arguments]:
-                    measure.function(reader, ones, *given)
-        return np.ones(1 if offer.argument is None else (1, 1))
 
-    for request in requests:
-        if request.name in system.offers:
-            visit(system.offers[request.name], request.arguments, ())
-    return list(found.values())
+@functools.lru_cache(maxsize=256)
+def _plan(graph: Graph, name: str, measure: Period | Count | Wait, kernel: str) -> PassagePlan | WaitPlan:
+    """`kernel` is part of the key because a plan's need of memory depends on it."""
+    return WaitPlan(graph, name, measure) if isinstance(measure, Wait) else PassagePlan(graph, name, measure)
+
+
+def plan_for(system: System, offer: Offer) -> PassagePlan | WaitPlan | None:
+    if not isinstance(offer.measure, Period | Count | Wait):
+        return None
+    assert isinstance(system, ModelSystem)
+    name = next((name for name, it in system.model.all_measures() if it is offer.measure), offer.name)
+    return _plan(system.graph, name, offer.measure, selected_kernel())
+
+
+def known_to(system: System, offers: Sequence[Offer]) -> int | None:
+    """The level up to which these measures rest on nothing but the model's rules; None if that is for ever."""
+    if not isinstance(system, ModelSystem):
+        return None
+    level = min(system.graph.known_to(measure) for measure in [None, *(offer.measure for offer in offers)])
+    return level if level < FAR else None
+
+
+def is_capped(system: System, offers: Sequence[Offer]) -> bool:
+    return any(plan.is_capped for offer in offers if (plan := plan_for(system, offer)))
 
 
 def numbers_per_point(system: System, requests: Sequence[Request], arrays: Arrays) -> int:
     """Roughly how many numbers a point needs at once."""
     chain = system.chain
-    numbers = 3 * system.table_size + working_numbers(censored_boundary(chain, system.table_size)) + 7 * chain.order**2
+    numbers = 3 * system.table_size + censored_boundary(chain, system.table_size).working_numbers() + 7 * chain.order**2
     numbers += sum(3 * len(request.arguments or ()) * (chain.order + 1) for request in requests)
-    for offer in needs(system, requests, arrays):
+    for offer in offers_needed(system, requests, arrays):
         if isinstance(offer.measure, Occupancy):
             numbers += 40 * chain.order**2 * (offer.statistic == "quantile")
-        elif isinstance(offer.measure, Law):
-            assert isinstance(system, ModelSystem)
-            copies = 16 if offer.statistic in ("cdf", "tail", "quantile", "pmf") else 1
-            numbers += copies * plan_for(system.graph, offer.measure, selected_kernel()).numbers
+        elif plan := plan_for(system, offer):
+            numbers += (16 if offer.statistic in ("cdf", "tail", "quantile", "pmf") else 1) * plan.numbers
     return numbers
 
 
 class Evaluation:
     def __init__(self, system: System, requests: Sequence[Request], arrays: Arrays, points: int) -> None:
-        self.system, self.requests, self.points = system, requests, points
+        self.system = system
+        self.requests = requests
+        self.points = points
         self.arrays, rates, valid = system.prepare(arrays, points)
         self.steady = SteadyState(system.chain, rates)
         self.status = jnp.where(valid, self.steady.status, INVALID)
+
+        offers = offers_needed(system, requests, arrays)
+        level = known_to(system, offers)
+        self.cut_error = None
+        if level is not None or is_capped(system, offers):
+            self.cut_error = CutError(self.graph, self.steady, self.arrays, level)
+            self.status = jnp.where(valid & self.cut_error.unstable, UNSTABLE, self.status)
         self.solved = self.status == OK
-        self.rewards = self._rewards(needs(system, requests, arrays))
+        self.trusted = jnp.ones(points, bool)
+        self.accurate = jnp.ones(points, bool)
+        self.rewards = self._rewards([offer for offer in offers if isinstance(offer.measure, Reward)])
         self.laws: dict[Measure, Any] = {}
 
-    def results(self, array: Array | None) -> tuple[list[Array], Array]:
-        """One array for each request, and the status. `array` is the argument of a request that has none of its own."""
-        self.accurate = jnp.ones(self.points, bool)
-        values = [self._requested(request, array) for request in self.requests]
-        status = jnp.where(self.solved & ~self.accurate, NOT_CONVERGED, self.status).astype(jnp.int32)
-        masked = [jnp.where((status == OK).reshape(-1, *[1] * (value.ndim - 1)), value, jnp.nan) for value in values]
-        return masked, status
+    @property
+    def graph(self) -> Graph:
+        assert isinstance(self.system, ModelSystem)
+        return self.system.graph
 
-    def _requested(self, request: Request, array: Array | None) -> Array:
-        steady = self.steady
-        if request.name in (R_MATRIX, G_MATRIX):
-            # A phase that never occurs may be unstable in a stable system. It has no row.
-            has_row = (steady.tail.phase_status == OK)[..., None]
-            return jnp.where(has_row, steady.tail.R if request.name == R_MATRIX else steady.tail.G, jnp.nan)
+    def results(self, array: Array | None) -> Evaluated:
+        """`array` is the argument of a request that has none of its own.
+
+        An entry of it that is out of reach is NaN and makes its point `not_converged`, but spoils no other entry.
+        """
+        read = Reader(self.system, self.arrays, self.points, self._observed, jnp)
+        values = [read(it, array) if it.name in self.system.offers else self._unnamed(it) for it in self.requests]
+        check = self.cut_error
+        good = self.solved & self.trusted & (check.is_small if check else True)
+        code = jnp.where(self.solved & ~(good & self.accurate), NOT_CONVERGED, self.status).astype(jnp.int32)
+        values = [_where_it_exists(code == OK if array is None else good, value) for value in values]
+        if check is None:
+            return Evaluated(values, code)
+        better_cut = jnp.where(self.solved & ~check.is_small, check.better_cut(), 0)
+        return Evaluated(values, code, jnp.where(self.solved, check.error, jnp.nan), better_cut)
+
+    def _unnamed(self, request: Request) -> Array:
         if request.name == STATES and request.arguments:
-            return state_probabilities(steady, int(request.arguments[0]))
-        arguments = array if request.arguments is None else np.array(request.arguments)
-        return self._value(self.system.offers[request.name], arguments)
+            return state_probabilities(self.steady, int(request.arguments[0]))
+        self._need_a_tail("R and G")
+        # A phase that never occurs may be unstable in a stable system. It has no row.
+        tail = self.steady.tail
+        return jnp.where((tail.phase_status == OK)[..., None], tail.R if request.name == R_MATRIX else tail.G, jnp.nan)
+
+    def _need_a_tail(self, what: str) -> None:
+        if isinstance(self.system, ModelSystem) and self.graph.extent.is_cut:
+            raise InputError(f"{what}: {self.system.name} has no levels that repeat one at a time, so it has none.")
+
+    def _edge_of(self, measure: Measure) -> CutError | None:
+        return self.cut_error if self.cut_error and self.graph.known_to(measure) < FAR else None
 
     def _rewards(self, offers: list[Offer]) -> dict[Measure, Array]:
         """All in one pass over the states."""
-        offers = [offer for offer in offers if isinstance(offer.measure, Mean | Flow)]
         if not offers:
             return {}
-        assert isinstance(self.system, ModelSystem)
-        states: list[int] = []
-        values: list[Expr] = []
-        to: list[int] = []
-        for column, offer in enumerate(offers):
-            earning, earned = self.system.graph.reward(offer.name, offer.measure)  # type: ignore[arg-type]
-            states, values, to = states + earning, values + earned, to + [column] * len(earning)
-        weights = np.array([value.sample if value.is_constant else 1.0 for value in values])
-        table = Table([ONE, *(ONE if value.is_constant else value for value in values)])
+        earned = [earnings(self.graph, offer.name, offer.measure) for offer in offers]  # type: ignore[arg-type]
+        states = np.concatenate([it.states for it in earned])
+        to = np.repeat(np.arange(len(offers)), [len(it.states) for it in earned])
+        spread, weights = Spread.joined([it.rates for it in earned]).factored()
+        table = Table(spread)
         rates = table.evaluate(self.arrays, (self.points,))
-        sums = self.steady.sums(rates, np.array(states, int), table.index[1:], np.array(to, int), len(offers), weights)
+        sums = self.steady.sums(rates, states, table.index, to, len(offers), weights)
+        checks = {column: check for column, offer in enumerate(offers) if (check := self._edge_of(offer.measure))}
+        if checks and self.cut_error:
+            sizes = jnp.abs(rates), states, table.index, to, len(offers), np.abs(weights)
+            in_edge, whole = self.cut_error.edge.sums(*sizes), self.steady.sums(*sizes)
+            for column, check in checks.items():
+                check.note_reward(in_edge[:, column], whole[:, column])
         return {offer.measure: jnp.where(self.solved, sums[:, column], 1.0) for column, offer in enumerate(offers)}
 
-    def _value(self, offer: Offer, arguments: Any) -> Array:
+    def _observed(self, offer: Offer, arguments: Any) -> Array:
         measure = offer.measure
-        if measure in self.rewards:
+        if isinstance(measure, Reward):
             return self.rewards[measure]
-        if isinstance(measure, Ratio):
-            offers, owner = self.system.offers, self.system.name
-            above, below = (operand_offer(offers, part, offer, owner) for part in (measure.above, measure.below))
-            return ratio(self._value(above, None), self._value(below, None))
         if isinstance(measure, DecayRate):
+            self._need_a_tail(offer.name)
             return decay_rate(self.steady)
         if isinstance(measure, Share):
             return self._shares(offer.name, measure, arguments)
-        if isinstance(measure, Formula):
-            reader, parameters = _Measures(self.system, self._value), self.system.parameters(self.arrays)
-            cases = [()] if offer.argument is None else [(int(value),) for value in arguments]
-            with blamed(lambda: f"measure {offer.name!r}"):
-                columns = [jnp.broadcast_to(measure.function(reader, parameters, *case), self.points) for case in cases]
-            return (columns[0] if offer.argument is None else jnp.stack(columns, axis=-1)).astype(float)
-        law, exists = self._law(offer)
-        value = self._statistic(law, exists & self.solved, offer, arguments)
-        return jnp.where(exists.reshape(-1, *[1] * (value.ndim - 1)), value, jnp.nan)
+        if isinstance(measure, Occupancy):
+            return self._of_the_level(offer, measure, arguments)
+        return self._of_a_time_or_count(offer, arguments)
 
     def _shares(self, name: str, share: Share, wanted: np.ndarray) -> Array:
-        assert isinstance(self.system, ModelSystem)
-        graph, chain = self.system.graph, self.system.chain
+        graph, chain = self.graph, self.system.chain
         keys = graph.keys(name, share.key)
         distinct, state_keys = np.unique(np.r_[wanted, keys], return_inverse=True)
         columns, state_keys = state_keys[: len(wanted)], state_keys[len(wanted) :]
-        if share.after is None:
-            sums = self.steady.sums(jnp.ones(1), np.arange(len(keys)), 0, state_keys, len(distinct))
-        else:
+
+        def by_key(steady: SteadyState) -> Array:
+            if share.after is None:
+                return steady.sums(jnp.ones(1), np.arange(len(keys)), 0, state_keys, len(distinct))
             moves = graph.picked(name, share.after)
-            sums = self.steady.flows(moves, state_keys[chain.target[moves]], len(distinct))
+            return steady.flows(moves, state_keys[chain.target[moves]], len(distinct))
+
+        sums = by_key(self.steady)
+        if check := self._edge_of(share):
+            check.note(by_key(check.edge).sum(-1), sums.sum(-1))
         return ratio(sums[:, columns], sums.sum(-1, keepdims=True))
 
-    def _law(self, offer: Offer) -> tuple[Any, Array]:
-        measure, system = offer.measure, self.system
-        if measure in self.laws:
-            return self.laws[measure]
-        if isinstance(measure, Occupancy):
-            kept = np.ones(len(system.chain.level), bool)
-            if (given := measure.given) and isinstance(system, ModelSystem):
-                kept = system.graph.holds(offer.name, given)
-            law: Any = LevelLaw(self.steady, kept, measure.minus)
-            exists = law.mass > TOO_RARE
+    def _of_the_level(self, offer: Offer, measure: Occupancy, arguments: Any) -> Array:
+        if measure not in self.laws:
+            kept = (
+                self.graph.holds(offer.name, measure.given)
+                if measure.given
+                else np.ones_like(self.system.chain.level, bool)
+            )
+            self.laws[measure] = LevelLaw(self.steady, kept, measure.minus)
+        law: LevelLaw = self.laws[measure]
+        if offer.statistic in _MOMENTS:
+            value = _moments(law, offer, arguments)
         else:
-            assert isinstance(system, ModelSystem)
-            law, exists, trusted = plan_for(system.graph, measure, selected_kernel()).law(self.steady, self.arrays)
-            self.accurate &= trusted | ~exists
-        self.laws[measure] = law, exists
-        return law, exists
+            value = getattr(law, str(offer.statistic))(
+                arguments if offer.statistic == "quantile" else arguments.astype(int)
+            )
+        exists = law.mass > TOO_RARE
+        if check := self._edge_of(measure):
+            power = _highest_power(offer, arguments)
+            size = law.moment(power) / float(2 * check.level) ** power
+            if offer.statistic in ("tail", "quantile"):
+                size = (value if offer.statistic == "tail" else 1 - arguments).min(-1)
+            check.note(check.mass * exists, law.mass * size)
+        return _where_it_exists(exists, value)
 
-    def _statistic(self, law: Any, wanted: Array, offer: Offer, arguments: Any) -> Array:
-        statistic = offer.statistic
-        if statistic == "mean":
-            return law.moment(1)
-        if statistic == "var":
-            first, second = law.moment(1), law.moment(2)
-            return jnp.where(second == jnp.inf, jnp.inf, second - jnp.where(second == jnp.inf, 0, first) ** 2)
-        if statistic == "moment":
-            return jnp.stack([law.moment(int(power)) for power in arguments], axis=-1)
-        if isinstance(offer.measure, Count | Occupancy):
-            return getattr(law, str(statistic))(arguments if statistic == "quantile" else arguments.astype(int))
-        arguments = jnp.asarray(arguments, float)
-        value, accurate = law.quantile(arguments, wanted) if statistic == "quantile" else law.tail(arguments)
+    def _of_a_time_or_count(self, offer: Offer, arguments: Any) -> Array:
+        found = self._distribution(offer)
+        law, exists = found.law, found.rate > TOO_RARE
+        if check := self._edge_of(offer.measure):
+            # Only one that sees a move in the edge is wrong, but its time may be as long as the levels are many.
+            longer = float(check.level) ** max(_highest_power(offer, arguments) - 1, 0)
+            check.note(check.traffic * longer * (found.rate_above_0 > TOO_RARE), found.rate_above_0)
+        if offer.statistic in _MOMENTS:
+            return _where_it_exists(exists, _moments(law, offer, arguments))
+        if isinstance(law, CountLaw) or (isinstance(law, SlotLaw) and offer.statistic == "pmf"):
+            return _where_it_exists(exists, law.pmf(arguments.astype(int)))
+        wanted = exists & self.solved
+        value, accurate = law.quantile(arguments, wanted) if offer.statistic == "quantile" else law.tail(arguments)
         self.accurate &= accurate.all(-1) | ~wanted
-        return 1 - value if statistic == "cdf" else value
+        return _where_it_exists(exists, jnp.where(accurate, 1 - value if offer.statistic == "cdf" else value, jnp.nan))
+
+    def _distribution(self, offer: Offer) -> Distribution:
+        if offer.measure not in self.laws:
+            plan = plan_for(self.system, offer)
+            assert plan is not None
+            found = plan.distribution(self.steady, self.arrays)
+            if self.graph.model.time == "discrete" and isinstance(found.law, TimeLaw):
+                found = found._replace(law=SlotLaw(found.law))
+            self.laws[offer.measure] = found
+            if found.discrepancy is not None:
+                discrepancy = jnp.where(found.rate > TOO_RARE, found.discrepancy, 0)
+                self.trusted &= discrepancy <= LITTLE_TOLERANCE
+                if plan.is_capped and self.cut_error:
+                    self.cut_error.cover(SAFETY * discrepancy)
+        return self.laws[offer.measure]
+
+
+_MOMENTS = ("mean", "var", "moment")
+
+
+def _highest_power(offer: Offer, arguments: Any) -> int:
+    return int(max(arguments)) if offer.statistic == "moment" else {"mean": 1, "var": 2}.get(str(offer.statistic), 0)
+
+
+def _moments(law: LevelLaw | TimeLaw | CountLaw | SlotLaw, offer: Offer, powers: np.ndarray) -> Array:
+    if offer.statistic == "moment":
+        return jnp.stack([law.moment(int(power)) for power in powers], axis=-1)
+    if offer.statistic == "mean":
+        return law.moment(1)
+    first, second = law.moment(1), law.moment(2)
+    return jnp.where(second == jnp.inf, jnp.inf, second - jnp.where(second == jnp.inf, 0, first) ** 2)
+
+
+def _where_it_exists(exists: Array, value: Array) -> Array:
+    return jnp.where(exists.reshape(-1, *[1] * (value.ndim - 1)), value, jnp.nan)

@@ -16,12 +16,9 @@ from qjax.analysis.steady.evaluation import G_MATRIX, R_MATRIX, STATES, Request
 from qjax.arrays import as_array, is_traced
 from qjax.distributions.checks import whole_number
 from qjax.errors import InputError, NotOfferedError
-from qjax.language import Wait
-from qjax.language.measure_names import Offer, find_offer, offers_of
+from qjax.language.measure_names import Offer, find_offer
 from qjax.limits import MAX_LISTED_LEVELS
 from qjax.status import NOT_CONVERGED, Status
-
-_LAWS_OF_A_QUEUE = offers_of({"wait": Wait(), "sojourn": Wait()}).keys()
 
 
 @jax.tree_util.register_pytree_node_class
@@ -98,7 +95,7 @@ class Solution(Result):
         try:
             offer = find_offer(self._problem.offers, name, self._problem.systems[0].name)
         except InputError as error:
-            if isinstance(error, NotOfferedError) or name in _LAWS_OF_A_QUEUE:
+            if isinstance(error, NotOfferedError):
                 return functools.partial(_refuse, error)
             raise self._no_attribute(name, self._problem.offers) from None
         if offer.argument is None:

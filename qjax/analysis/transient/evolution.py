@@ -8,23 +8,15 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from qjax.analysis.observables import (
-    Block,
-    Observable,
-    Reader,
-    blocks,
-    observables_for,
-    padded_size,
-    reward_table,
-    share_keys,
-)
+from qjax.analysis.formulas import Reader, observable, observables_for
+from qjax.analysis.observables import Block, blocks, padded_size, refuse_a_cut, reward_table, share_keys
 from qjax.analysis.steady.evaluation import STATES, Request
 from qjax.analysis.system import Arrays, ModelSystem, batch_shape
 from qjax.analysis.transient.initial import initial_for
 from qjax.analysis.transient.snapshot import Snapshot
 from qjax.errors import InputError
 from qjax.language.measure_names import Offer
-from qjax.language.measures import Flow, Formula, Mean, Occupancy, Share
+from qjax.language.measures import Occupancy, Reward, Share
 from qjax.limits import MAX_MOMENT
 from qjax.qbd import resolvent, uniformization
 from qjax.qbd.truncation import Truncation, outflow
@@ -112,7 +104,7 @@ class Horizon:
     def _run_chunk(self, method: ModuleType, cut: Truncation, points: np.ndarray) -> np.ndarray:
         course, start, highest = self.course, np.zeros((cut.size + 1, len(points))), len(cut.first) - 2
         start[self.start[0]] = self.start[1][:, points]
-        parameters = self.system.parameters({name: values[points] for name, values in self.block.arrays.items()})
+        arrays = {name: values[points] for name, values in self.block.arrays.items()}
         results = [values[points] for values in course.values]
         error, too_low = np.zeros(len(points)), np.zeros(len(points), bool)
         rates, leaving = self.block.rates[:, points], self.leaving[:, points]
@@ -120,7 +112,7 @@ class Horizon:
             # A Poisson count of mean m has a k-th moment of at most (m + k)^k.
             beyond = self.rising[points] * self.times[index] + 1 + MAX_MOMENT
             snapshot = Snapshot(cut, moment, highest + beyond * (cut.levels > 0))
-            read = Reader(self.system.model, parameters, len(points), functools.partial(self._read, snapshot, points))
+            read = Reader(self.system, arrays, len(points), functools.partial(self._read, snapshot, points))
             for request, values in zip(self.requests, results, strict=True):
                 level = int(request.arguments[0]) if request.name == STATES and request.arguments else None
                 values[..., index] = read(request) if level is None else snapshot.state_probabilities(level)
@@ -135,22 +127,16 @@ class Horizon:
             kept[done] = values[solved]
         return np.select([too_low, solved], [TOO_LOW, SETTLED], UNSOLVED)
 
-    def _read(self, snapshot: Snapshot, points: np.ndarray, observable: Observable) -> np.ndarray:
-        offer = observable.offer
+    def _read(self, snapshot: Snapshot, points: np.ndarray, offer: Offer, arguments: np.ndarray) -> np.ndarray:
         if isinstance(offer.measure, Occupancy):
-            return snapshot.level_law(observable)
+            return snapshot.level_law(observable(offer, arguments))
         if isinstance(offer.measure, Share):
-            return snapshot.shares(share_keys(self.system, offer), np.array(observable.arguments))
+            return snapshot.shares(share_keys(self.system, offer), arguments)
         return snapshot.reward(reward_table(self.system, offer)[0], self.earned[offer][:, points])
 
 
 def holds_at_any_time(offer: Offer) -> bool:
-    measure = offer.measure
-    if isinstance(measure, Formula):
-        return not measure.steady_only
-    if isinstance(measure, Share):
-        return measure.after is None
-    return isinstance(measure, Mean | Flow) or (isinstance(measure, Occupancy) and measure.given is None)
+    return offer.measure.holds_at_any_time
 
 
 def refuse_steady(offer: Offer) -> None:
@@ -164,12 +150,13 @@ def refuse_steady(offer: Offer) -> None:
 def follow(
     system: ModelSystem, arrays: Arrays, requests: Sequence[Request], times: np.ndarray, arrivals: int
 ) -> Course:
+    refuse_a_cut(system)
     if system.graph.has_alarm.any():
         raise InputError("Transients are not offered for a model with a deterministic time. Use an exponential one.")
     offers = [it.offer for it in observables_for(system, [it for it in requests if it.name != STATES], arrays)]
     for offer in offers:
         refuse_steady(offer)
-    rewards = [offer for offer in offers if isinstance(offer.measure, Mean | Flow)]
+    rewards = [offer for offer in offers if isinstance(offer.measure, Reward)]
     tables = [initial_for(system).table, *(reward_table(system, offer)[1] for offer in rewards)]
     courses = [
         Horizon(system, requests, rewards, block, times).follow(arrivals)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qjax.analysis.observables import Observable
+from qjax.analysis.formulas import Observable
 from qjax.language.measures import Occupancy
 from qjax.qbd.truncation import Moment, Truncation
 
@@ -24,7 +24,7 @@ class Snapshot:
         self.error = moment.lost + moment.floor
 
     def reward(self, states: np.ndarray, earned: np.ndarray) -> np.ndarray:
-        """Of a Mean or a Flow: see `Graph.reward`."""
+        """Of a Mean or a Flow: see `Earnings`."""
         chain = self.cut.chain
         in_tail = states >= chain.boundary
         degree = (states[in_tail] - chain.boundary) // max(chain.order, 1)

@@ -102,7 +102,7 @@ def test_bad_points_are_flagged_and_leave_the_rest_alone(kernel):
         ({"eta": np.nan}, "eta must be a number from 0 up; got nan"),
         ({"eta": "fast"}, "eta must hold real numbers"),
         ({"eta": [1, 2], "theta": [0.1, 0.2, 0.3]}, r"eta \(2,\), theta \(3,\)"),
-        ({"N": 10**6}, "limit of 10,000"),
+        ({"N": 10**7}, "limit of 1,000,000"),
         ({"N": [3, 30], "bounds": {"N": 8}}, "above its bound"),
         ({"arrivals": "MMA"}, "Unknown arrival process"),
         ({"measures": ["mean_wiat"]}, "Did you mean 'mean_wait'"),

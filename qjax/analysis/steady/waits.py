@@ -1,0 +1,182 @@
+"""The waiting and sojourn times that a model declares, as transforms ready for inversion.
+
+Each is checked against Little's law: the time that all customers spend, per unit of time, is the mean number present.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from qjax.analysis.steady.periods import Distribution, per, terms_needed
+from qjax.analysis.system import Arrays
+from qjax.errors import NotOfferedError
+from qjax.kernels import ChainPattern, Terms, product, solve
+from qjax.language.compiled import Graph
+from qjax.language.measures import Wait
+from qjax.language.seating import traffic_of
+from qjax.language.service_time import ServiceTime, common_service_time
+from qjax.language.table import Table
+from qjax.language.uniform_line import uniform_line
+from qjax.limits import MAX_TAGGED_STATES
+from qjax.qbd.arrivals import Arrivals
+from qjax.qbd.chain import TOO_RARE, gather_sums
+from qjax.qbd.inversion import TimeLaw, Transform
+from qjax.qbd.line import Seats, waiting
+from qjax.qbd.steady_state import SteadyState
+from qjax.qbd.tagged import Follower, too_many_states
+from qjax.qbd.waiting import Reversal, Waiting, reversal
+
+# Rounding costs both sides of Little's law this much for each customer present, and for a few more.
+LITTLE_ROUNDING = 1e-14
+
+
+class WaitPlan:
+    """A plan `is_capped` if it counts the customers behind only up to some number, which a higher cut raises."""
+
+    def __init__(self, graph: Graph, name: str, measure: Wait) -> None:
+        self.graph = graph
+        self.measure = measure
+        self.traffic = traffic = traffic_of(graph)
+        chain = graph.chain
+        traffic.check()
+        self.service = common_service_time(graph) if measure.service else None
+        self.times_service = measure.service and self.service is None
+        through_service = self.times_service or (measure.served and bool(traffic.hits_service.any()))
+        uniform = None if through_service else uniform_line(graph)
+        line = uniform.line if uniform else traffic.line(through_service)
+        self.rates, self.seats = (uniform.rates, uniform.seats) if uniform else (graph.rates, traffic.table)
+
+        self.line_seats = line.seats
+        self.state_of = uniform.state_of if uniform else np.arange(len(chain.level))
+        tagged = traffic.by_arrival & (graph.picked(name, measure.given) if measure.given else True)
+        # One who rejoins starts another wait, though not another sojourn.
+        counts = traffic.turnover.entered + (0 if measure.service else traffic.turnover.rejoined)
+        self.arrivals = Arrivals(chain, counts, np.c_[self.state_of[chain.target], tagged] if uniform else None)
+        self.entrants = self.arrivals.entrants
+        self.tagged = tagged[self.entrants.move]
+        entrants = self.entrants._replace(state=self.state_of[self.entrants.state])
+
+        # Where the chain repeats from the number in service on, each point's own tail starts there.
+        self.own_tail = bool(uniform and uniform.repeats and not line.seats.are_known and measure.given is None)
+        long = 2 if self.own_tail else chain.top + 2
+        if self.own_tail:
+            full = np.where(line.seats.column == line.seats.column[0], 0, line.seats.most)
+            line = line._replace(seats=Seats(line.seats.column, full, full))
+            entrants = entrants._replace(place=1 + chain.in_tail[entrants.move])
+
+        # The level can fall behind a customer who is in service or may be removed, so no cap on it is exact.
+        falls_behind = line.removed.any() or (through_service and traffic.seats.most.max() > 1)
+        self.is_capped = bool(chain.order and falls_behind and not uniform)
+        most_behind = line.chain.top + 1 + self.is_capped * (3 * graph.extent.cut // 4)
+        if (
+            len(np.unique(entrants.place[entrants.place > line.seats.fewest[entrants.state]])) * most_behind
+            > 8 * MAX_TAGGED_STATES
+        ):
+            raise too_many_states()
+        journey = Follower(line, long, most_behind).follow(entrants)
+        if not uniform and graph.has_alarm[journey.move].any():
+            raise NotOfferedError(
+                "The waiting-time law is not offered where a deterministic time runs while customers wait."
+            )
+        self.waiting = Waiting(chain, line, journey, long, self.rates.samples(), self.times_service)
+        self.first = self.waiting.start_of(journey.first_node, chain.phase[chain.source[entrants.move]])
+        self.numbers = self.waiting.numbers
+        self.length = terms_needed(graph, long)
+
+    def distribution(self, steady: SteadyState, arrays: Arrays) -> Distribution:
+        points, plan = len(steady.rates), self.waiting
+        rates = steady.rates if self.rates is self.graph.rates else self.rates.evaluate(arrays, (points,))
+        seats = self.seats.evaluate(arrays, (points,))
+        reversed_chain = self._reversal(steady, seats)
+        times = plan.at(rates, seats, reversed_chain)
+        tagged, entering = self.tagged, self.arrivals.rates(steady.rates)
+        starts, at_once = self._starts(steady, seats, reversed_chain, entering * tagged)
+        everyone = starts if tagged.all() else self._starts(steady, seats, reversed_chain, entering)[0]
+        mean_times = times.mean_times()
+
+        rate = steady.sums(entering, steady.chain.source[self.entrants.move], np.arange(len(tagged)), 0, 1, tagged)[
+            :, 0
+        ]
+        rate_above_0 = (starts * times.counted).sum(-1)
+        if not plan.timed.all():
+            at_once += (times.stays(starts * ~plan.timed, jnp.zeros(points)) * times.served).sum(-1)
+            starts *= plan.timed
+        left = None if self.measure.served or not plan.some_leave else times.left
+        if self.measure.served:
+            rate = at_once + (times.stays(starts, jnp.zeros(points)) * times.served).sum(-1)
+        service = _service_transform(self.service, arrays, points) if self.service else None
+        scale = per(rate)
+
+        def transform(s: Array) -> Array:
+            stays = times.stays(starts, s)
+            served = (stays * times.served).sum(-1)
+            served = (served + at_once) * service(s) if service else served
+            return scale * (served if left is None else served + (stays * left).sum(-1))
+
+        mean = None if service or self.measure.served else scale * (starts * mean_times).sum(-1)
+        law = TimeLaw(transform, jnp.zeros_like(scale), self.length, self.numbers, mean)
+        discrepancy = self._discrepancy(steady, arrays, (everyone * mean_times).sum(-1))
+        return Distribution(law, rate, rate if service else rate_above_0, discrepancy)
+
+    def _reversal(self, steady: SteadyState, seats: Array) -> Reversal:
+        chain = steady.chain
+        if not self.own_tail:
+            return reversal(steady.tail, steady.tail.next_level(steady.top[:, None])[:, 0], steady.tail_sum(0))
+        phase_of = np.full(len(self.line_seats.column), -1)
+        phase_of[self.state_of[chain.boundary :]] = np.arange(chain.order)
+        states = np.flatnonzero(phase_of[self.state_of[: chain.boundary]] >= 0)
+        waits = waiting(jnp, np.arange(-1, chain.top + 1), seats[:, self.line_seats.column[:1]])
+        levels, phases = chain.level[states], phase_of[self.state_of[states]]
+        first = steady.sums(jnp.diff(waits), states, levels, phases, chain.order)
+        total = steady.sums(waits, states, levels + 1, phases, chain.order)
+        # The tail's first level is a point's own first only where the threshold is at its bound.
+        rest = (1 - waits[:, -1:]) * steady.tail.next_level(steady.top[:, None])[:, 0]
+        return reversal(steady.tail, first + rest, total + steady.tail_sum(0))
+
+    def _starts(self, steady: SteadyState, seats: Array, long: Reversal, rates: Array) -> tuple[Array, Array]:
+        """How often the entrants, who come at these rates, start in each node, and are served at once."""
+        chain, size = steady.chain, self.waiting.size
+        source = chain.source[self.entrants.move]
+        low, high = np.flatnonzero(source < chain.boundary), np.flatnonzero(source >= chain.boundary)
+        if self.line_seats.are_known:
+            starts = steady.sums(rates, source[low], low, self.first[low], size + 1)
+        else:
+            place = self.entrants.place
+            in_service = seats[:, self.line_seats.column[self.state_of[self.entrants.state]]]
+            waits = waiting(jnp, place, in_service)
+            shares = waits - waiting(jnp, place - 1, in_service) if self.own_tail else waits
+            starts = steady.sums(rates * shares, source[low], low, self.first[low], size + 1)
+            starts += steady.sums(rates * (1 - waits), source[low], low, size, size + 1)
+        if len(high):
+            starts += product(rates, long.weight, Terms(high, chain.phase[source[high]], self.first[high], size + 1))
+        return starts[:, :-1], starts[:, -1]
+
+    def _discrepancy(self, steady: SteadyState, arrays: Arrays, time_spent: Array) -> Array:
+        chain, seats = steady.chain, self.traffic.seats
+        states = np.arange(len(chain.level))
+        if self.times_service or seats.are_known:
+            table, index, weight = jnp.ones(1), 0 * states, chain.count - (0 if self.times_service else seats.most)
+        else:
+            in_service = self.traffic.table.evaluate(arrays, (len(steady.rates),))[:, seats.column]
+            table, index, weight = chain.count - in_service, states, 1
+        present = steady.sums(table, states, index, 0, 1, weight)[:, 0] + steady.tail_sum(1).sum(-1)
+        present, time_spent = lax.stop_gradient((present, time_spent))
+        miss = jnp.abs(time_spent - present) / jnp.maximum(present, TOO_RARE)
+        tail_length = lax.stop_gradient(steady.tail_sum(1).sum(-1) / jnp.maximum(steady.tail_sum(0).sum(-1), TOO_RARE))
+        return jnp.maximum(miss - LITTLE_ROUNDING * (100 + present + tail_length), 0)
+
+
+def _service_transform(service: ServiceTime, arrays: Arrays, points: int) -> Transform:
+    order = len(service.start)
+    source, target = np.array([move[:2] for move in service.moves]).T
+    table = Table([*service.start, *(rate for _, _, rate in service.moves)])
+    values, index, phases = table.evaluate(arrays, (points,)), table.index[order:], np.arange(order)
+    killed = np.full(order, table.size)
+    pattern = ChainPattern(np.r_[source, phases], np.r_[target, 0 * phases + order], np.r_[index, killed], order)
+    endings = gather_sums(values, index[target == order], source[target == order], order)
+
+    def transform(s: Array) -> Array:
+        rates = jnp.concatenate([jnp.broadcast_to(values, (*s.shape, table.size)), s[..., None]], axis=-1)
+        return (values[:, table.index[:order]] * solve(rates, endings, pattern, row=False)).sum(-1)
+
+    return transform

@@ -1,0 +1,105 @@
+"""`Queue`: what the level counts, who comes and goes in each transition, and the measures that follow from that."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qjax.errors import ModelError
+from qjax.language.measures import Flow, Mean, Measure, Ratio, Seen, Wait, labels_of, times_named
+from qjax.language.transitions import Label
+
+WAYS_TO_LEAVE = ("any", "last")
+
+
+class Turnover(NamedTuple):
+    """How many customers do each thing in a transition: numbers, expressions in the level, or arrays over moves."""
+
+    entered: Any
+    served: Any
+    abandoned: Any  # from any waiting place
+    removed: Any  # from the back
+    rejoined: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Queue:
+    """Declares that the level counts customers who are served first come, first served.
+
+    Args:
+        arrival: The label, or a tuple of the labels, of the transitions that bring them.
+        serving: `serving(s, p)` maps the label of each transition that ends a service to the number of such services
+            under way. Waiting customers take free servers in that order.
+        leaves: Maps the label of each transition by which customers go unserved to who goes: "any" for one of those
+            who wait, each as likely, and "last" for as many as the level falls, from the back.
+        rejoins: The label of a transition that ends a service and sends that customer to the back of the queue.
+
+    >>> queue = Queue("arrival", lambda s, p: {"departure": np.minimum(s.n, p.c)}, leaves={"abandon": "any"})
+    """
+
+    arrival: Label
+    serving: Callable[[Any, Any], Mapping[str, Any]]
+    _: KW_ONLY
+    leaves: Mapping[str, str] = field(default_factory=dict)
+    rejoins: Label | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.arrival, list | set | frozenset):
+            object.__setattr__(self, "arrival", tuple(sorted(self.arrival)))
+        if not isinstance(self.leaves, Mapping) or any(way not in WAYS_TO_LEAVE for way in self.leaves.values()):
+            raise ModelError(f'leaves maps labels to "any" or "last", as in {{"abandon": "any"}}; got {self.leaves!r}.')
+        object.__setattr__(self, "leaves", dict(self.leaves))
+
+    def turnover(self, label: Label | None, jump: Any, serving: Collection[str]) -> Turnover:
+        """`serving` has the labels of the services under way. A fall that no label explains is in no field."""
+        labels = () if label is None else labels_of(label)
+        ends = sum(one in serving for one in labels)
+        quits, removals = (sum(self.leaves.get(one) == way for one in labels) for way in WAYS_TO_LEAVE)
+        entered = np.maximum(jump + (ends + quits + removals if times_named(labels, self.arrival) else 0), 0)
+        gone = entered - jump
+        removed = gone - ends - quits if removals else 0
+        served = np.maximum(gone - removed - quits, 0) if ends else 0
+        abandoned = gone - removed - served if quits else 0
+        return Turnover(entered, served, abandoned, removed, times_named(labels, self.rejoins or ()))
+
+    def waiting(self, state: Any, p: Any) -> Any:
+        return state[0] - sum(self.serving(state, p).values())
+
+    def arrives(self, transition: Seen, p: Any) -> Any:
+        """How many customers it brings under an arrival label."""
+        return self._turnover_of(transition, p).entered if times_named(transition.label, self.arrival) else 0
+
+    def _turnover_of(self, transition: Seen, p: Any) -> Turnover:
+        serving = self.serving(transition.before, p)
+        return self.turnover(transition.label, transition.after[0] - transition.before[0], serving)
+
+    def _delayed(self, transition: Seen, p: Any) -> Any:
+        arrived = self.arrives(transition, p)
+        return np.minimum(arrived, self.waiting(transition.after, p)) if arrived else 0
+
+    def measures(self) -> dict[str, Measure]:
+        """The means are those of Little's law, which `analysis.system` replaces where it does not apply."""
+        customers, delayed = Flow(self.arrives), Flow(self._delayed)
+        return {
+            "mean_in_queue": Mean(self.waiting, doc="Mean number of customers waiting."),
+            "mean_wait": Ratio("mean_in_queue", customers, doc="Mean time before service starts."),
+            "mean_sojourn": Ratio("mean_level", customers, doc="Mean time in the system."),
+            "p_wait": Ratio(delayed, customers, doc="Share of customers who have to wait."),
+            "mean_wait_given_wait": Ratio("mean_in_queue", delayed, doc="Mean wait of the customers who have to wait."),
+            "wait": Wait(doc="the time before service starts"),
+            "sojourn": Wait(service=True, doc="the time in the system"),
+        }
+
+    def further_measures(self) -> dict[str, Measure]:
+        """These give way to anything of the user's that has the same name."""
+        measures: dict[str, Measure] = {
+            "p_empty": Mean(lambda s, p: s[0] == 0, doc="Probability that the system is empty."),
+            "mean_in_system": Mean(lambda s, p: s[0], doc="Mean number of customers in the system."),
+        }
+        if self.leaves:
+            served = Flow(lambda t, p: self._turnover_of(t, p).served)
+            entered = Flow(lambda t, p: self._turnover_of(t, p).entered)
+            measures["p_served"] = Ratio(served, entered, doc="Share of those who enter that are served.")
+            measures["wait_if_served"] = Wait(served=True, doc="the wait of a customer who is served")
+        return measures
