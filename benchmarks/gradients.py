@@ -15,7 +15,7 @@ def compare(title: str, solve: Any, params: Any) -> list[Any]:
         return solve(params).measures["mean_wait"].sum()
 
     params, value, with_gradient = jax.device_put(params), jax.jit(cost), jax.jit(jax.value_and_grad(cost))
-    rounds = [[measure(lambda f=f: f(params), 2)[2] for f in (value, with_gradient)] for _ in range(4)]
+    rounds = [[measure(lambda f=f: f(params), 2)[2] for f in (value, with_gradient)] for _ in range(2)]
     alone, together = np.min(rounds, axis=0).tolist()
     leaves = jax.tree.leaves(params)
     points = len(leaves[0])
@@ -47,5 +47,5 @@ def of_process_entries(order: int, points: int = 2000) -> list[Any]:
 
 
 def main() -> None:
-    heading = ["mean_wait of", "parameters", "value, µs", "with gradient, µs", "ratio (target 4)"]
+    heading = ["mean_wait of", "parameters", "value, µs", "with gradient, µs", "ratio (target 3)"]
     print_table("Reverse gradients", [heading, *map(of_model, ORDERS), *map(of_process_entries, (3, 8))])

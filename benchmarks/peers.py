@@ -1,67 +1,59 @@
-"""What users run today: textbook logarithmic reduction, in JAX and in NumPy, and line-solver's. Each gives G and R."""
+"""What users run today: textbook logarithmic reduction in JAX, and most-queue's solvers as they are released."""
 
-import contextlib
-from collections.abc import Callable
-from typing import Any
-from unittest import mock
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 try:
-    from line_solver.lib.thirdparty import smc
+    from most_queue.theory.matrix import qbd as most_queue
 except ImportError:
-    smc = None
+    most_queue = None
 
 TOLERANCE = 1e-14
 
 
-def _textbook(xp: Any, repeat: Callable[..., Any], down: Any, local: Any, up: Any) -> tuple[Any, Any]:
-    order, identity = len(local), xp.eye(len(local))
-
-    def both(matrix: Any, rise: Any, fall: Any) -> tuple[Any, Any]:
-        # One solve for the two: independent batched LAPACK calls can deadlock XLA on a CPU.
-        solved = xp.linalg.solve(matrix, xp.concatenate([rise, fall], axis=1))
-        return solved[:, :order], solved[:, order:]
-
-    def step(state: Any) -> Any:
-        rise, fall, g, climb = state
-        rise, fall = both(identity - rise @ fall - fall @ rise, rise @ rise, fall @ fall)
-        return rise, fall, g + climb @ fall, climb @ rise
-
-    rise, fall = both(-local, up, down)
-    g = repeat(lambda state: state[3].sum(1).max() > TOLERANCE, step, (rise, fall, fall, rise))[2]
-    return g, xp.linalg.solve(-(local + up @ g).T, up.T).T
+class _Reduction(NamedTuple):
+    rise: Array
+    fall: Array
+    g: Array
+    climb: Array
 
 
 @jax.jit
 @jax.vmap
-def plain_jax(down: Any, local: Any, up: Any) -> tuple[Any, Any]:
-    return _textbook(jnp, jax.lax.while_loop, down, local, up)
+def plain_jax(down: Array, local: Array, up: Array) -> tuple[Array, Array]:
+    """G and R."""
+    order = len(local)
+
+    def both(matrix: Array, rise: Array, fall: Array) -> tuple[Array, Array]:
+        # One solve for the two: independent batched LAPACK calls can deadlock XLA on a CPU.
+        solved = jnp.linalg.solve(matrix, jnp.concatenate([rise, fall], axis=1))
+        return solved[:, :order], solved[:, order:]
+
+    def step(now: _Reduction) -> _Reduction:
+        returns = now.rise @ now.fall + now.fall @ now.rise
+        rise, fall = both(jnp.eye(order) - returns, now.rise @ now.rise, now.fall @ now.fall)
+        return _Reduction(rise, fall, g=now.g + now.climb @ fall, climb=now.climb @ rise)
+
+    rise, fall = both(-local, up, down)
+    start = _Reduction(rise, fall, g=fall, climb=rise)
+    g = jax.lax.while_loop(lambda now: now.climb.sum(1).max() > TOLERANCE, step, start).g
+    return g, jnp.linalg.solve(-(local + up @ g).T, up.T).T
 
 
-def _while(goes_on: Callable[..., bool], step: Callable[..., Any], state: Any) -> Any:
-    while goes_on(state):
-        state = step(state)
-    return state
+def most_queue_g(down: np.ndarray, local: np.ndarray, up: np.ndarray) -> np.ndarray:
+    """G alone, a point at a time."""
+    return np.array([most_queue.logarithmic_reduction_g(*point) for point in zip(up, local, down, strict=True)])
 
 
-def numpy_loop(*blocks: np.ndarray) -> tuple[np.ndarray, ...]:
-    solved = [_textbook(np, _while, *point) for point in zip(*blocks, strict=True)]
-    return tuple(map(np.array, zip(*solved, strict=True)))
-
-
-def line_solver_loop(*blocks: np.ndarray) -> tuple[np.ndarray, ...]:
-    """In line-solver 3.0.8, `qbd_lr` gives None, and does not iterate, unless `qbd_eg` finds G in closed form: the test
-    is the wrong way round. For equal work it is made to go on, with its own code."""
-    closed_form = smc.qbd_eg
-    needs_help = smc.qbd_lr(*(block[0] for block in blocks))["G"] is None
-    goes_on = mock.patch.object(smc, "qbd_eg", lambda *arguments: closed_form(*arguments) | {"G": np.ones(1)})
-    with goes_on if needs_help else contextlib.nullcontext():
-        solved = line_solver_as_released(*blocks)
-    return np.array([point["G"] for point in solved]), np.array([point["R"] for point in solved])
-
-
-def line_solver_as_released(*blocks: np.ndarray) -> list[dict[str, Any]]:
-    return [smc.qbd_lr(*point) for point in zip(*blocks, strict=True)]
+def most_queue_level_zero(down: np.ndarray, local: np.ndarray, up: np.ndarray) -> np.ndarray:
+    """A point at a time, with the least boundary there can be: in level 0, a move down changes only the phase."""
+    probabilities = []
+    for a0, a1, a2 in zip(up, local, down, strict=True):
+        solver = most_queue.QBDSolver(a0, a1, a2, a1 + a2, a0, a2)
+        solver.solve()
+        probabilities.append(solver.pi0)
+    return np.array(probabilities)

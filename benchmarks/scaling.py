@@ -20,7 +20,7 @@ def solve_microseconds(order: int, points: int, **changes: int) -> float:
 
 def matrices_microseconds(given: dict[str, np.ndarray]) -> float:
     on_device = jax.device_put(given)
-    return 1e6 * measure(lambda: qjax.fundamental_matrices(**on_device).G)[2] / len(given["up"])
+    return 1e6 * measure(lambda: qjax.fundamental_matrices(**on_device).G, 3)[2] / len(given["up"])
 
 
 def doubling_steps(down: np.ndarray, local: np.ndarray, up: np.ndarray) -> int:
@@ -34,11 +34,11 @@ def doubling_steps(down: np.ndarray, local: np.ndarray, up: np.ndarray) -> int:
 
 
 def print_efficiency() -> None:
-    square = np.random.default_rng(0).random((3000, 3000))
-    peak = 2 * 3000**3 / measure(lambda: square @ square, 3)[2] / 1e9
+    square = np.random.default_rng(0).random((2000, 2000))
+    peak = 2 * 2000**3 / measure(lambda: square @ square, 3)[2] / 1e9
     rows: list[list[object]] = [["order"], ["µs a point"], ["GFLOP/s"], ["share of DGEMM"]]
     for order in (2, 6, 18, 51, 100, 200):
-        given = blocks(order, max(16 * (4_000_000 // (16 * order**2 * max(order // 50, 1))), 32), dense=True)
+        given = blocks(order, max(16 * (1_000_000 // (16 * order**2 * max(order // 50, 1))), 32), dense=True)
         steps = np.mean([doubling_steps(*(block[point] for block in given.values())) for point in range(16)])
         # In units of order^3: a step is an elimination with two right-hand sides (5) and four products (8); the
         # stability test takes 1, and the last inverse, G and R take 7.
@@ -46,7 +46,7 @@ def print_efficiency() -> None:
         speed = operations / microseconds / 1e3
         for row, cell in zip(rows, (order, microseconds, speed, f"{speed / peak:.0%}"), strict=True):
             row.append(cell)
-    print_table(f"G and R of dense blocks. NumPy's DGEMM of order 3000 reaches {peak:.0f} GFLOP/s", rows)
+    print_table(f"G and R of dense blocks. NumPy's DGEMM of order 2000 reaches {peak:.0f} GFLOP/s", rows)
 
 
 def print_times() -> None:
@@ -68,7 +68,7 @@ def print_cores() -> None:
 
 
 def main() -> None:
-    counts = [1, 100, 10_000, 1_000_000]
+    counts = [1, 100, 10_000, 200_000]
     print_table(
         "Whole N-policy solve", [["points", *counts], ["µs a point", *(solve_microseconds(6, n) for n in counts)]]
     )

@@ -9,7 +9,26 @@ from qjax.analysis.binding import bind
 from qjax.analysis.system import system_for
 
 ORDERS = (2, 6, 18, 51)
-POINTS = {2: 200_000, 6: 30_000, 18: 4_000, 51: 400, 200: 32}
+POINTS = {2: 200_000, 6: 30_000, 18: 4_000, 51: 400, 200: 16}
+PROCESSES = "arrivals=MNA service=ERS lam=1 mu=2"
+# One point of each built-in model, as the command line takes it.
+EXAMPLES = {
+    "mmc": "lam=2 mu=1 c=3",
+    "map_ph_c": f"{PROCESSES} c=3",
+    "erlang_a": "lam=95 mu=1 c=100 gamma=0.5",
+    "classical_retrial": "lam=3 mu=1 c=5 gamma=0.5",
+    "multi_server_working_vacation": "lam=2 mu=1 c=3 eta=0.3 theta=0.5",
+    "standby": "lam=1 mu=1 nu=0.4 alpha=0.3 beta=0.9",
+    "replacing_servers": "lam=1 mu=[2,1.2] first=[0.3,0.7] handover=[[0.6,0.4],[0.1,0.9]]",
+    "delayed_vacation": "lam=1 mu=2 theta1=1.5 theta2=0.7 K=4 delay=deterministic",
+    "reserve_channel": "lam=1.1 mu=1 N=5 n=2",
+    "two_server_vacation": "lam=1 mu1=1 mu2=0.7 eta=0.3",
+    "two_server_working_vacation": "lam=1 mu1=1 mu2=0.7 eta=0.3 theta=0.5",
+    "n_policy_working_vacation": f"{PROCESSES} eta=0.3 theta=0.6 N=5",
+    "retrial_working_vacation": f"{PROCESSES} eta=0.3 theta=0.6 beta=9",
+    "retrial_buffer": f"{PROCESSES} eta=0.3 theta=0.6 beta=9 L=3",
+    "priority_retrial": "arrivals=MNA service=HES lam1=3 lam2=3 mu=10 eta=1 gamma=2 L=6",
+}
 
 
 def workload(order: int, points: int | None = None) -> tuple[str, dict[str, Any]]:
