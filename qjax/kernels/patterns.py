@@ -58,12 +58,6 @@ class ChainPattern:
         """Roughly how many numbers one point needs while this chain is solved, on the kernel that will run."""
         return 3 * self.size if runs_natively() else self.elimination.working_numbers()
 
-    @property
-    def band(self) -> tuple[int, int]:
-        """How far back and how far ahead a transition goes."""
-        source, target = self.entries[:2, self.entries[1] < self.size]
-        return int((source - target).max(initial=1)), int((target - source).max(initial=1))
-
     def links(self) -> Int[np.ndarray, "2 links"]:
         """The sources and targets that decide which states communicate."""
         return self.entries[:2, self.entries[1] < self.size]
