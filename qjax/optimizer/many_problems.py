@@ -23,7 +23,7 @@ from qjax.optimizer.problem import Data, Problem
 from qjax.optimizer.report import Answer, combine_sizes, report
 from qjax.optimizer.search.bisection import bisect, direction_to_bisect
 from qjax.optimizer.search.found import Candidates
-from qjax.optimizer.search.stages import search
+from qjax.optimizer.search.cuts import search_with_enough_levels
 from qjax.optimizer.search.trials import Trials
 from qjax.studies.groups import padded_calls, split_rows
 
@@ -70,7 +70,7 @@ def optimize_batch(goal: Goal, fixed: dict[str, Any], data: Data, count: int, us
     usual = usual or count
     for sizes, rows in _by_given_sizes(goal, data, count):
         rest = Data(*({name: value for name, value in part.items() if name not in sizes} for part in data))
-        strategies: list[tuple[Callable[[Trials], None], int]] = [(search, _PROBLEMS_AT_ONCE)]
+        strategies: list[tuple[Callable[[Trials], None], int]] = [(search_with_enough_levels, _PROBLEMS_AT_ONCE)]
         if direction := direction_to_bisect(goal, rest.take(rows), usual):
             strategies.insert(0, (partial(bisect, direction=direction), _BISECTED_AT_ONCE))
         for strategy, at_once in strategies:
@@ -79,7 +79,7 @@ def optimize_batch(goal: Goal, fixed: dict[str, Any], data: Data, count: int, us
                     goal, strategy, fixed | sizes, rest.take(block), len(block), min(usual, at_once)
                 )
                 put_rows(table, block, found)
-                advance(len(block) if strategy is search else np.isfinite(found["cost", ""]).sum())
+                advance(len(block) if strategy is search_with_enough_levels else np.isfinite(found["cost", ""]).sum())
             rows = rows[np.isnan(table["cost", ""][rows])]
     return table
 

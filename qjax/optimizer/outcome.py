@@ -29,6 +29,7 @@ class Outcome(NamedTuple):
     code: Int[Numbers, " rows"]
     converged: Bool[Numbers, " rows"]
     stalled: Bool[Numbers, " rows"]  # the gradient did not show that the descent was over
+    blocked: Bool[Numbers, " rows"]  # the descent ended against points with no answer
     on_step: Bool[Numbers, " rows"]  # the cost jumps here
     evaluations: Int[Numbers, " rows"]
 
@@ -41,7 +42,7 @@ def blank_outcome(problem: Problem, rows: int, xp: ModuleType = jnp) -> Outcome:
         **dict.fromkeys(["cost", "rank", "violation"], endless),
         **dict.fromkeys(["broken", "tight", "tied"], for_each_constraint),
         **dict.fromkeys(["code", "evaluations"], xp.zeros(rows, np.int32)),
-        **dict.fromkeys(["converged", "stalled", "on_step"], xp.zeros(rows, bool)),
+        **dict.fromkeys(["converged", "stalled", "blocked", "on_step"], xp.zeros(rows, bool)),
     )
 
 
@@ -63,6 +64,7 @@ def outcome_of(policy: Policies, found: Evaluation, steepness: Float[Numbers, "r
         code=found.code.astype(np.int32),
         converged=answered,
         stalled=jnp.zeros_like(answered),
+        blocked=jnp.zeros_like(answered),
         on_step=jnp.zeros_like(answered),
         evaluations=jnp.ones(len(policy), np.int32),
     )

@@ -29,6 +29,7 @@ def report(goal: Goal, trials: Trials) -> Answer:
     invalid = ~defined & (seen[:, status.OK] | (seen[:, status.INVALID] & (seen.sum(-1) == 1)))
     table["status", ""][:] = np.where(invalid, status.INVALID, status.INFEASIBLE)
     table["status", ""][seen[:, status.NOT_CONVERGED] & (seen.sum(-1) == 1)] = status.NOT_CONVERGED
+    table["status", ""][trials.unsettled & trials.is_cut] = status.NOT_CONVERGED
 
     best = least_bad.feasible()
     rows = best.owner

@@ -15,6 +15,7 @@ import numpy as np
 
 from qjax import analysis, status
 from qjax.analysis.progress import advance
+from qjax.limits import MAX_LEVEL
 from qjax.optimizer.controls import Numbers, allowed, to_unit
 from qjax.optimizer.goal import Settings
 from qjax.optimizer.outcome import Outcome, blank_outcome, outcome_of
@@ -28,20 +29,24 @@ _TAPE_FACTOR = 8  # the memory of a gradient over that of a value
 # Below this many levels, or this many for all the problems together, a lower bound does not repay its compilation.
 _LOWEST_BOUND = 1024
 _LEVELS_WORTH_A_BOUND = 2**21
+_LOWEST_CUT = 256
 
 
 class Trials:
     """The first `count` rows of `data` are the problems. `log` holds the outcome of each policy that was optimised.
 
-    Programs are sized for `usual` problems, so that all the batches of a job share them.
+    Programs are sized for `usual` problems, so that all the batches of a job share them. A descent cannot raise the cut
+    of a chain that does not repeat, so it is fixed, at `cut_factor` times the first.
     """
 
-    def __init__(self, problem: Problem, data: Data, count: int, usual: int, settings: Settings) -> None:
+    def __init__(self, problem: Problem, data: Data, count: int, usual: int, settings: Settings, cut_factor: int = 1) -> None:
         self.problem = problem
         self.data = data
         self.count = count
         self.usual = usual
         self.settings = settings
+        self.cut_factor = cut_factor
+        self.is_cut = False
         self.controls = problem.controls
         self.whole = problem.whole
         self.everyone = np.arange(count)
@@ -98,6 +103,14 @@ class Trials:
         self.log = join(self.log, found)
         return found
 
+    def adopt(self, rows: np.ndarray, other: "Trials") -> None:
+        """Take what `other` found for the problems in `rows`, in place of what was found here."""
+        kept = self.log.take(~np.isin(self.log.owner, rows))
+        self.log = join(kept, other.log._replace(owner=rows[other.log.owner]))
+        self.codes_seen[rows] = other.codes_seen
+        self.unsettled[rows] = other.unsettled
+        self._ties |= {(int(rows[owner]), policy): measures for (owner, policy), measures in other._ties.items()}
+
     def evaluate(self, candidates: Candidates) -> Found:
         """The policies as they are."""
         if self.small_job and len(candidates.owner) < 1000 and not (self.settings.optimizer or self.whole.all()):
@@ -109,11 +122,11 @@ class Trials:
             measures, code = _solve(problem.measures, problem, data, policy)
             return _outcomes(formulas, data, policy, measures, code)
 
-        return self._noted(candidates, self._in_calls(run, candidates))
+        return self._noted(candidates, self._in_calls(run, candidates, fixed_cut=not self.whole.all()))
 
     def measure(self, names: tuple[str, ...], candidates: Candidates) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """The measures of at least one policy, and the status of each."""
-        measures, code = self._in_calls(functools.partial(_solve, names), candidates)
+        measures, code = self._in_calls(functools.partial(_solve, names), candidates, fixed_cut=False)
         for row, (owner, policy) in enumerate(zip(*candidates, strict=True)) if self._ties else ():
             for name, value in self._ties.get((owner, policy.tobytes()), {}).items():
                 if name in measures:
@@ -124,7 +137,7 @@ class Trials:
         """More lanes spread the loop's overhead, but more of them idle while the last descents end."""
         wanted = 16 if self.small_job else 128 if self.on_cpu else min(max(16 * self.usual, 64), 8192)
         parts = []
-        for problem, rows in self._by_bounds(candidates.policy, plan.relaxed):
+        for problem, rows in self._by_bounds(candidates.policy, fixed_cut=True, relaxed=plan.relaxed):
             program = Program(
                 problem, self.settings.optimizer, self._fit(problem, wanted, _TAPE_FACTOR), self.small_job
             )
@@ -160,34 +173,44 @@ class Trials:
     def _best_rows(self) -> np.ndarray:
         return first_of_each(self.log.owner, self.log.outcome.violation, self.merit(self.log))
 
-    def _in_calls(self, run: Callable[[Problem, Data, np.ndarray], Any], candidates: Candidates) -> Any:
+    def _in_calls(self, run: Callable[[Problem, Data, np.ndarray], Any], candidates: Candidates, fixed_cut: bool) -> Any:
         """What `run` gives for all the candidates, from calls of one length."""
         wanted = min(max(4 * self.usual, 64), 512 if self.on_cpu else 2**16)
         parts = []
-        for problem, group in self._by_bounds(candidates.policy):
+        for problem, group in self._by_bounds(candidates.policy, fixed_cut):
             for rows, padded in padded_calls(group, self._fit(problem, wanted)):
                 parts.append((rows, run(problem, self.data.take(candidates.owner[padded]), candidates.policy[padded])))
                 advance()
         return in_row_order(parts)
 
-    def _by_bounds(self, policy: np.ndarray, relaxed: bool = False) -> Iterator[tuple[Problem, np.ndarray]]:
+    def _by_bounds(self, policy: np.ndarray, fixed_cut: bool, relaxed: bool = False) -> Iterator[tuple[Problem, np.ndarray]]:
         lowest = min(_LOWEST_BOUND, _LEVELS_WORTH_A_BOUND // self.usual)
-        bounds = {}
+        rungs = {}
         for index, control in enumerate(self.controls):
             if control.whole:
                 may_reach_the_top = relaxed and control.relaxable
                 ladder = np.array(bound_ladder(int(control.high), control.high if may_reach_the_top else lowest))
-                bounds[control.name] = ladder[np.searchsorted(ladder[:-1], policy[:, index])]
-        for rows in split_rows(np.arange(len(policy)), list(bounds.values())):
-            own = {name: int(column[rows[0]]) for name, column in bounds.items()}
-            yield replace(self.problem, bounds=tuple(sorted((dict(self.problem.bounds) | own).items()))), rows
+                rungs[control.name] = ladder[np.searchsorted(ladder[:-1], policy[:, index])]
+        for rows in split_rows(np.arange(len(policy)), list(rungs.values())):
+            bounds = dict(self.problem.bounds) | {name: int(column[rows[0]]) for name, column in rungs.items()}
+            if fixed_cut and (cut := self._first_cut(bounds)):
+                self.is_cut = True
+                bounds["level"] = min(max(cut, _LOWEST_CUT) * self.cut_factor, MAX_LEVEL)
+            yield replace(self.problem, bounds=tuple(sorted(bounds.items()))), rows
+
+    def _first_cut(self, bounds: dict[str, int]) -> int | None:
+        return analysis.first_cut(self.problem.model, bounds, self.problem.measures, **self._any_point)
+
+    @functools.cached_property
+    def _any_point(self) -> dict[str, Any]:
+        return self.problem.params(self.data.take(slice(1)), np.array([[control.low for control in self.controls]]))
 
     def _fit(self, problem: Problem, wanted: int, factor: int = 1) -> int:
         """A power of two of points, up to `wanted`, that fit in memory."""
         if problem not in self._bytes_each:
-            params = problem.params(self.data.take(slice(1)), np.array([[control.low for control in self.controls]]))
-            bounds = dict(problem.bounds) or None
-            self._bytes_each[problem] = analysis.bytes_per_point(problem.model, problem.measures, bounds, **params)
+            self._bytes_each[problem] = analysis.bytes_per_point(
+                problem.model, problem.measures, dict(problem.bounds), **self._any_point
+            )
         fitting = max(min(wanted, _PASS_BYTES // (factor * max(self._bytes_each[problem], 1))), 1)
         return 1 << (fitting.bit_length() - 1)
 

@@ -201,6 +201,7 @@ def _keep_better(old: Outcome, new: Outcome, state: SqpState | ProjectedState, t
     return best._replace(
         converged=state.converged & same,
         stalled=state.converged & (state.stalled | (steepness == 0)),
+        blocked=state.blocked & ~state.converged,
         on_step=state.on_step,
         evaluations=old.evaluations + 1,
     )

@@ -22,7 +22,7 @@ _PROBE = 1e-3
 
 
 class ProjectedState(NamedTuple):
-    """The last four are as in `SqpState`. A descent that converges here has a vanishing gradient."""
+    """The last five are as in `SqpState`. A descent that converges here has a vanishing gradient."""
 
     inner: optax.OptState
     accepted: Point
@@ -32,6 +32,7 @@ class ProjectedState(NamedTuple):
     done: Bool[Array, ""]
     converged: Bool[Array, ""]
     stalled: Bool[Array, ""]
+    blocked: Bool[Array, ""]
     on_step: Bool[Array, ""]
 
 
@@ -46,7 +47,7 @@ def projected(optimizer: optax.GradientTransformation, constraint_count: int) ->
             multipliers=jnp.zeros(constraint_count),
             scale=jnp.zeros(()),
             damping=jnp.ones(()),
-            **dict.fromkeys(["done", "converged", "stalled", "on_step"], jnp.zeros((), bool)),
+            **dict.fromkeys(["done", "converged", "stalled", "blocked", "on_step"], jnp.zeros((), bool)),
         )
 
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, ProjectedState]:
@@ -93,6 +94,7 @@ def projected(optimizer: optax.GradientTransformation, constraint_count: int) ->
             damping=damping,
             done=done,
             converged=converged,
+            blocked=state.blocked | ~point.usable,
         )
 
     return optax.GradientTransformationExtraArgs(init, update)
