@@ -22,8 +22,8 @@ from qjax.optimizer.optimum import Table, blank_table, put_rows
 from qjax.optimizer.problem import Data, Problem
 from qjax.optimizer.report import Answer, combine_sizes, report
 from qjax.optimizer.search.bisection import bisect, direction_to_bisect
-from qjax.optimizer.search.found import Candidates
 from qjax.optimizer.search.cuts import search_with_enough_levels
+from qjax.optimizer.search.found import Candidates
 from qjax.optimizer.search.trials import Trials
 from qjax.studies.groups import padded_calls, split_rows
 

@@ -66,13 +66,13 @@ class Problem:
         values = self.known(data) | self.chosen(policy)
         return {name: value for name, value in values.items() if name in self.model.parameters}
 
-    def solve(self, measures: tuple[str, ...], data: Data, policy: Policies) -> analysis.Solution:
+    def solve(self, data: Data, policy: Policies) -> analysis.Solution:
         params = as_batch(self.model, self.params(data, policy))
-        return analysis.solve(self.model, list(measures), dict(self.bounds) or None, **params)
+        return analysis.solve(self.model, list(self.measures), dict(self.bounds) or None, **params)
 
     def evaluate(self, data: Data, policy: Policies) -> Evaluation:
         """One policy for each row of `data`."""
-        solution = self.solve(self.measures, data, policy)
+        solution = self.solve(data, policy)
         return self.apply_formulas(data, policy, solution.measures, solution.status.code)
 
     def apply_formulas(

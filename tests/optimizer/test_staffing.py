@@ -18,7 +18,10 @@ def fewest_agents(lam, mu, time, target=0.8):
     load, blocked = lam / mu, 1.0
     for c in range(1, 10**5):
         blocked = load * blocked / (c + load * blocked)
-        if c > load and (level := 1 - c * blocked / (c - load * (1 - blocked)) * np.exp((lam - c * mu) * time)) >= target:
+        if (
+            c > load
+            and (level := 1 - c * blocked / (c - load * (1 - blocked)) * np.exp((lam - c * mu) * time)) >= target
+        ):
             return c, level
 
 

@@ -15,13 +15,14 @@ import numpy as np
 
 from qjax import analysis, status
 from qjax.analysis.progress import advance
+from qjax.arrays import Process, namespace
 from qjax.limits import MAX_LEVEL
-from qjax.optimizer.controls import Numbers, allowed, to_unit
+from qjax.optimizer.controls import Numbers, Policies, allowed, to_unit
 from qjax.optimizer.goal import Settings
 from qjax.optimizer.outcome import Outcome, blank_outcome, outcome_of
 from qjax.optimizer.problem import Data, Problem
 from qjax.optimizer.search.found import Candidates, Found, first_of_each, join, row_keys
-from qjax.optimizer.steps.descent import Plan, Program, descend
+from qjax.optimizer.steps.descent import Plan, Program, descend, run_compiled
 from qjax.studies.groups import bound_ladder, in_row_order, padded_calls, split_rows
 
 _PASS_BYTES = 2**28
@@ -39,7 +40,9 @@ class Trials:
     of a chain that does not repeat, so it is fixed, at `cut_factor` times the first.
     """
 
-    def __init__(self, problem: Problem, data: Data, count: int, usual: int, settings: Settings, cut_factor: int = 1) -> None:
+    def __init__(
+        self, problem: Problem, data: Data, count: int, usual: int, settings: Settings, cut_factor: int = 1
+    ) -> None:
         self.problem = problem
         self.data = data
         self.count = count
@@ -116,17 +119,11 @@ class Trials:
         if self.small_job and len(candidates.owner) < 1000 and not (self.settings.optimizer or self.whole.all()):
             # A few wasted gradients save a compilation.
             return self.descend(candidates, Plan(relaxed=False, tolerance=1.0, max_steps=1))
-        formulas = replace(self.problem, bounds=())
-
-        def run(problem: Problem, data: Data, policy: np.ndarray) -> Outcome:
-            measures, code = _solve(problem.measures, problem, data, policy)
-            return _outcomes(formulas, data, policy, measures, code)
-
-        return self._noted(candidates, self._in_calls(run, candidates, fixed_cut=not self.whole.all()))
+        return self._noted(candidates, self._in_calls(_evaluate, self.problem, candidates, not self.whole.all()))
 
     def measure(self, names: tuple[str, ...], candidates: Candidates) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """The measures of at least one policy, and the status of each."""
-        measures, code = self._in_calls(functools.partial(_solve, names), candidates, fixed_cut=False)
+        measures, code = self._in_calls(_measure, replace(self.problem, measures=names), candidates, fixed_cut=False)
         for row, (owner, policy) in enumerate(zip(*candidates, strict=True)) if self._ties else ():
             for name, value in self._ties.get((owner, policy.tobytes()), {}).items():
                 if name in measures:
@@ -137,7 +134,7 @@ class Trials:
         """More lanes spread the loop's overhead, but more of them idle while the last descents end."""
         wanted = 16 if self.small_job else 128 if self.on_cpu else min(max(16 * self.usual, 64), 8192)
         parts = []
-        for problem, rows in self._by_bounds(candidates.policy, fixed_cut=True, relaxed=plan.relaxed):
+        for problem, rows in self._by_bounds(self.problem, candidates.policy, fixed_cut=True, relaxed=plan.relaxed):
             program = Program(
                 problem, self.settings.optimizer, self._fit(problem, wanted, _TAPE_FACTOR), self.small_job
             )
@@ -173,17 +170,31 @@ class Trials:
     def _best_rows(self) -> np.ndarray:
         return first_of_each(self.log.owner, self.log.outcome.violation, self.merit(self.log))
 
-    def _in_calls(self, run: Callable[[Problem, Data, np.ndarray], Any], candidates: Candidates, fixed_cut: bool) -> Any:
-        """What `run` gives for all the candidates, from calls of one length."""
+    def _in_calls(self, run: Callable[..., Any], problem: Problem, candidates: Candidates, fixed_cut: bool) -> Any:
+        """What `run` gives for all the candidates, from calls of one length.
+
+        They are plain solves, which use every core and device, see the zeros of a process, and raise their cut. A small
+        job that needs none of that is compiled as its descents are, which is quicker.
+        """
         wanted = min(max(4 * self.usual, 64), 512 if self.on_cpu else 2**16)
+        has_processes = any(isinstance(value, Process) for part in self.data for value in part.values())
         parts = []
-        for problem, group in self._by_bounds(candidates.policy, fixed_cut):
-            for rows, padded in padded_calls(group, self._fit(problem, wanted)):
-                parts.append((rows, run(problem, self.data.take(candidates.owner[padded]), candidates.policy[padded])))
+        for bounded, group in self._by_bounds(problem, candidates.policy, fixed_cut):
+            program = Program(bounded, None, self._fit(bounded, wanted), self.small_job)
+            is_plain = (
+                has_processes
+                or not self.small_job
+                or (not fixed_cut and self._first_cut(bounded, dict(bounded.bounds)))
+            )
+            for rows, padded in padded_calls(group, program.lanes):
+                arguments = (program, self.data.take(candidates.owner[padded]), candidates.policy[padded])
+                parts.append((rows, run(*arguments) if is_plain else run_compiled(run, *arguments)))
                 advance()
         return in_row_order(parts)
 
-    def _by_bounds(self, policy: np.ndarray, fixed_cut: bool, relaxed: bool = False) -> Iterator[tuple[Problem, np.ndarray]]:
+    def _by_bounds(
+        self, problem: Problem, policy: np.ndarray, fixed_cut: bool, relaxed: bool = False
+    ) -> Iterator[tuple[Problem, np.ndarray]]:
         lowest = min(_LOWEST_BOUND, _LEVELS_WORTH_A_BOUND // self.usual)
         rungs = {}
         for index, control in enumerate(self.controls):
@@ -192,14 +203,14 @@ class Trials:
                 ladder = np.array(bound_ladder(int(control.high), control.high if may_reach_the_top else lowest))
                 rungs[control.name] = ladder[np.searchsorted(ladder[:-1], policy[:, index])]
         for rows in split_rows(np.arange(len(policy)), list(rungs.values())):
-            bounds = dict(self.problem.bounds) | {name: int(column[rows[0]]) for name, column in rungs.items()}
-            if fixed_cut and (cut := self._first_cut(bounds)):
+            bounds = dict(problem.bounds) | {name: int(column[rows[0]]) for name, column in rungs.items()}
+            if fixed_cut and (cut := self._first_cut(problem, bounds)):
                 self.is_cut = True
                 bounds["level"] = min(max(cut, _LOWEST_CUT) * self.cut_factor, MAX_LEVEL)
-            yield replace(self.problem, bounds=tuple(sorted(bounds.items()))), rows
+            yield replace(problem, bounds=tuple(sorted(bounds.items()))), rows
 
-    def _first_cut(self, bounds: dict[str, int]) -> int | None:
-        return analysis.first_cut(self.problem.model, bounds, self.problem.measures, **self._any_point)
+    def _first_cut(self, problem: Problem, bounds: dict[str, int]) -> int | None:
+        return analysis.first_cut(problem.model, bounds, problem.measures, **self._any_point)
 
     @functools.cached_property
     def _any_point(self) -> dict[str, Any]:
@@ -224,14 +235,16 @@ class Trials:
         return Found(self.everyone[:0], blank_outcome(self.problem, 0, np))
 
 
-def _solve(
-    names: tuple[str, ...], problem: Problem, data: Data, policy: np.ndarray
-) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    solution = problem.solve(names, data, policy)
-    return jax.tree.map(lambda x: np.broadcast_to(x, len(policy)), (solution.measures, solution.status.code))
+def _measure(program: Program, data: Data, policy: Policies) -> tuple[dict[str, Numbers], Numbers]:
+    solution = program.problem.solve(data, policy)
+    return jax.tree.map(lambda x: namespace(x).broadcast_to(x, len(policy)), (solution.measures, solution.status.code))
+
+
+def _evaluate(program: Program, data: Data, policy: Policies) -> Outcome:
+    return _outcomes(replace(program.problem, bounds=()), data, policy, *_measure(program, data, policy))
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _outcomes(problem: Problem, data: Data, policy: Numbers, measures: dict[str, Numbers], code: Numbers) -> Outcome:
+def _outcomes(problem: Problem, data: Data, policy: Policies, measures: dict[str, Numbers], code: Numbers) -> Outcome:
     found = problem.apply_formulas(data, policy, measures, code)
     return outcome_of(policy, found, jnp.zeros_like(found.values))

@@ -78,25 +78,29 @@ def descend(program: Program, data: Data, starts: Policies, plan: Plan) -> Outco
     parts = []
     for device, share in zip(devices, np.array_split(np.arange(len(starts)), len(devices)), strict=True):
         for rows, padded in padded_calls(share, length):
-            arguments = (run_descents, selected_kernel(), program, data.take(padded), starts[padded], len(rows), plan)
-            # Each device has a loop of its own. In an empty context, the solves within it stay on that device.
             with jax.default_device(device) if device else contextlib.nullcontext():
-                parts.append((rows, contextvars.Context().run(_compiled, *arguments)))
+                outcome = run_compiled(run_descents, program, data.take(padded), starts[padded], len(rows), plan)
+            parts.append((rows, outcome))
     return in_row_order(parts)
 
 
-def _compiled(run: Callable[..., Outcome], kernel: str, program: Program, *arguments: Any) -> Outcome:
+def run_compiled(run: Callable[..., Tree], program: Program, *arguments: Any) -> Tree:
+    """`run(program, *arguments)` on the default device: in an empty context, its solves are not shared among others."""
+    return contextvars.Context().run(_compiled, run, selected_kernel(), program, *arguments)
+
+
+def _compiled(run: Callable[..., Tree], kernel: str, program: Program, *arguments: Any) -> Tree:
     return _jit(unoptimized=program.small_job and kernel != "portable")(run, kernel, program, *arguments)
 
 
 @functools.cache
-def _jit(unoptimized: bool) -> Callable[..., Outcome]:
+def _jit(unoptimized: bool) -> Callable[..., Any]:
     """A step is many tiny operations, which XLA's older CPU code generator compiles in half the time.
 
     Unoptimised code halves that again, and costs little where the native kernel does the heavy work.
     """
 
-    def optimize(run: Callable[..., Outcome], kernel: str, program: Program, *arguments: Any) -> Outcome:
+    def optimize(run: Callable[..., Tree], kernel: str, program: Program, *arguments: Any) -> Tree:
         return run(program, *arguments)
 
     wanted: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
