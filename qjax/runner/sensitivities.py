@@ -42,7 +42,7 @@ def _shift(study: Study, group: Group, values: Mapping[str, Any], shifts: Mappin
     moved = {name: values[name] + shift for name, shift in shifts.items() if name not in study.derived}
     for name, expression in study.derived.items():
         parameter = study.model.parameters.get(name)
-        if (name in shifts or expression.names & moved.keys()) and (parameter is None or parameter.kind == "real"):
+        if (name in shifts or expression.names & moved.keys()) and not (parameter and parameter.is_count):
             moved[name] = expression.evaluate({**values, **moved}) + shifts.get(name, 0.0)
     for name, recipe in group.recipes.items():
         if recipe.names & moved.keys():

@@ -16,6 +16,7 @@ import numpy as np
 from qjax import analysis, status
 from qjax.analysis.progress import advance
 from qjax.arrays import Process, namespace
+from qjax.kernels import jit_by_kernel
 from qjax.limits import MAX_LEVEL
 from qjax.optimizer.controls import Numbers, Policies, allowed, to_unit
 from qjax.optimizer.goal import Settings
@@ -244,7 +245,7 @@ def _evaluate(program: Program, data: Data, policy: Policies) -> Outcome:
     return _outcomes(replace(program.problem, bounds=()), data, policy, *_measure(program, data, policy))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jit_by_kernel
 def _outcomes(problem: Problem, data: Data, policy: Policies, measures: dict[str, Numbers], code: Numbers) -> Outcome:
     found = problem.apply_formulas(data, policy, measures, code)
     return outcome_of(policy, found, jnp.zeros_like(found.values))

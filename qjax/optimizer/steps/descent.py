@@ -7,6 +7,7 @@ for a slower one, and one compilation serves any number of them.
 import contextlib
 import contextvars
 import functools
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
@@ -32,6 +33,7 @@ Positions = Float[Array, "lanes controls"]
 Tree = TypeVar("Tree")
 
 _TASKS_PER_LANE = 64
+_MOST_PROGRAMS = 64
 # A descent that meets an infinite slope, as that of sqrt at 0, then evaluates this far inside the bounds.
 _INSET = 1e-15
 
@@ -90,24 +92,24 @@ def run_compiled(run: Callable[..., Tree], program: Program, *arguments: Any) ->
 
 
 def _compiled(run: Callable[..., Tree], kernel: str, program: Program, *arguments: Any) -> Tree:
-    return _jit(unoptimized=program.small_job and kernel != "portable")(run, kernel, program, *arguments)
+    return _jit(run, kernel, program, os.environ.get("QJAX_PASS_MEMORY"))(*arguments)
 
 
-@functools.cache
-def _jit(unoptimized: bool) -> Callable[..., Any]:
+@functools.lru_cache(maxsize=_MOST_PROGRAMS)
+def _jit(run: Callable[..., Any], kernel: str, program: Program, pass_memory: str | None) -> Callable[..., Any]:
     """A step is many tiny operations, which XLA's older CPU code generator compiles in half the time.
 
     Unoptimised code halves that again, and costs little where the native kernel does the heavy work.
     """
 
-    def optimize(run: Callable[..., Tree], kernel: str, program: Program, *arguments: Any) -> Tree:
+    def optimize(*arguments: Any) -> Any:
         return run(program, *arguments)
 
     wanted: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    if unoptimized:
+    if program.small_job and kernel != "portable":
         wanted["xla_backend_optimization_level"] = 0
     options = {name: value for name, value in wanted.items() if _xla_has_option(name, value)}
-    return jax.jit(optimize, static_argnums=(0, 1, 2), compiler_options=options)
+    return jax.jit(optimize, compiler_options=options)
 
 
 @functools.cache
