@@ -83,3 +83,15 @@ def test_a_sweep_gives_the_sensitivities_of_a_chain_that_is_cut(tmp_path):
     lam, c = table["lam"], table["c"]
     assert_allclose(table["mean_in_queue"], queue(lam, c), rtol=1e-8)
     assert_allclose(table["d_mean_in_queue_d_lam"], (queue(lam + 1e-5, c) - queue(lam - 1e-5, c)) / 2e-5, rtol=1e-6)
+
+
+def test_servers_and_places_are_chosen_together():
+    """The lattice is too large to try whole, and the optimum is far along a staircase from where a plain walk ends."""
+    goal = {"minimize": "c + 0.1*capacity", "subject_to": ["p_blocked <= 0.01", "mean_wait <= 0.2"], "measures": []}
+    found = qjax.optimize("mmc", **goal, over={"c": (1, 300), "capacity": (1, 500)}, lam=30, mu=1)
+    n, c = np.arange(120), np.arange(1, 60)[:, None]
+    weights = np.cumprod(np.where(n > 0, 30 / np.clip(n, 1, c), 1), axis=-1)
+    blocked = weights / weights.cumsum(-1)
+    queue = (weights * np.maximum(n - c, 0)).cumsum(-1) / weights.cumsum(-1)
+    feasible = (blocked <= 0.01) & (queue <= 0.2 * 30 * (1 - blocked))
+    assert (found.status, found.cost) == ("ok", pytest.approx((c + 0.1 * n)[feasible].min()))

@@ -22,7 +22,9 @@ from qjax.optimizer.steps.descent import Plan
 _SAMPLES_PER_START = 8
 _SAMPLES_PER_START_BEFORE_GIVING_UP = 256
 _POLICIES_EVALUATED_PER_START = 256
+_LEVELS_EVALUATED_PER_START = 2**21  # over all the policies of all the problems
 _POLICIES_OPTIMIZED_PER_START = 8
+_NEIGHBOURS_PER_START = 64
 _LINE_POINTS_PER_START = 16
 _MOST_ROUNDS = 100
 _SAME_BASIN = 0.2
@@ -39,7 +41,9 @@ def search(trials: Trials) -> None:
     # A threshold that cannot be relaxed has no gradient to follow, so its values are all tried, as those of a size are.
     unrelaxed = any(control.whole and not control.relaxable for control in trials.controls)
     like_sizes = unrelaxed and policies <= MAX_SIZE_COMBINATIONS
-    if trials.whole.all() and (like_sizes or policies <= _POLICIES_EVALUATED_PER_START * starts):
+    levels = trials.usual * policies * max((control.high for control in trials.controls), default=1)
+    few = policies <= _POLICIES_EVALUATED_PER_START * starts or levels <= _LEVELS_EVALUATED_PER_START * starts
+    if trials.whole.all() and (like_sizes or few):
         _optimize(trials, _lattice(trials, Candidates(trials.everyone, np.zeros((trials.count, len(trials.controls))))))
     else:
         _optimize(trials, _relax(trials, _starts(trials)))
@@ -162,8 +166,12 @@ def _dips(trials: Trials, best: Found, index: int) -> Candidates:
 
 
 def _neighbours(trials: Trials, best: Found) -> Candidates:
+    """Where no descent is needed they reach further, as the edge of a constraint is a staircase with long steps."""
     count = trials.whole.sum()
-    moves = np.array(list(itertools.product([-1, 0, 1], repeat=count)) if count <= 3 else axes(count))
+    reach = 1
+    if trials.whole.all() and count > 1:
+        reach = max(int((_NEIGHBOURS_PER_START * trials.settings.starts) ** (1 / count) / 2), 1)
+    moves = np.array(list(itertools.product(range(-reach, reach + 1), repeat=count)) if count <= 3 else axes(count))
     policy = np.repeat(best.outcome.policy[:, None], len(moves), axis=1)
     policy[..., trials.whole] += moves
     return _inside(trials, Candidates.each_of(best.owner, policy))

@@ -32,6 +32,8 @@ _TAPE_FACTOR = 8  # the memory of a gradient over that of a value
 _LOWEST_BOUND = 1024
 _LEVELS_WORTH_A_BOUND = 2**21
 _LOWEST_CUT = 256
+# A call of fewer levels than this, over all its points, costs mostly its overhead.
+_LEVELS_IN_A_CALL = 2**13
 
 
 class Trials:
@@ -177,10 +179,11 @@ class Trials:
         They are plain solves, which use every core and device, see the zeros of a process, and raise their cut. A small
         job that needs none of that is compiled as its descents are, which is quicker.
         """
-        wanted = min(max(4 * self.usual, 64), 512 if self.on_cpu else 2**16)
         has_processes = any(isinstance(value, Process) for part in self.data for value in part.values())
         parts = []
         for bounded, group in self._by_bounds(problem, candidates.policy, fixed_cut):
+            levels = max(dict(bounded.bounds).values(), default=1)
+            wanted = min(max(self.usual, min(_LEVELS_IN_A_CALL // levels, 64), 1), 512 if self.on_cpu else 2**16)
             program = Program(bounded, None, self._fit(bounded, wanted), self.small_job)
             is_plain = (
                 has_processes
