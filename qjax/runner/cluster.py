@@ -16,7 +16,7 @@ from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 from qjax._version import __version__
-from qjax.analysis import enable_compilation_cache, use_device
+from qjax.devices import enable_compilation_cache, pass_memory, use_device
 from qjax.errors import InputError
 from qjax.models import BUILT_IN
 from qjax.runner.columns import prepare
@@ -79,6 +79,16 @@ def _solve_on_worker(shipped: _ShippedStudy, start: int, stop: int, chunk_size: 
         return solve_chunk(study, prepare(study, start, stop, call_length(study, chunk_size)))
 
 
+def _pass_memory_on_worker(device: str | None) -> int | None:
+    with use_device(device):
+        return pass_memory()
+
+
+def _least_pass_memory(client: distributed.Client, device: str | None) -> int | None:
+    """Among the workers that are there now."""
+    return min((it or 0 for it in client.run(_pass_memory_on_worker, device).values()), default=0) or None
+
+
 @contextlib.contextmanager
 def cluster_runner(study: Study, device: str | None, scheduler: "str | distributed.Client") -> Iterator[Runner]:
     """A client that the caller gave stays open; one made here from an address is closed."""
@@ -92,7 +102,9 @@ def cluster_runner(study: Study, device: str | None, scheduler: "str | distribut
             warnings.filterwarnings("ignore", "Sending large graph")  # a long list of points, which is sent once
             shipped = client.submit(_ShippedStudy, cloudpickle.dumps(study), device, __version__, python, pure=False)
         try:
-            yield functools.partial(_run, client, shipped)
+            yield Runner(
+                functools.partial(_run, client, shipped), functools.partial(_least_pass_memory, client, device)
+            )
         except ImportError as error:
             raise InputError(f"The cluster cannot run this study: {error}. Give it the same environment.") from error
         finally:

@@ -15,6 +15,7 @@ from qjax.studies.study import Study
 
 _LARGEST_CHUNK = 2**18
 _LARGEST_OPTIMIZED_CHUNK = 1024
+_CARD_FACTOR = 16
 # A chunk's columns exist several times over: being filled, waiting to be written, and encoded.
 _COPIES_OF_A_ROW = 5
 # The solver holds only a small part of a chunk at a time. This keeps the time that a chunk takes in bounds too.
@@ -134,8 +135,11 @@ def _stored(study: Study, values: Mapping[str, Any], measures: Mapping[str, Any]
     return {name: known[name] for name in (*study.measures, *study.columns)}
 
 
-def chunk_size(study: Study, memory_bytes: int) -> int:
-    """How many points to solve and store at a time. A model that is too large is refused here."""
+def chunk_size(study: Study, memory_bytes: int, pass_bytes: int | None = None) -> int:
+    """How many points to solve and store at a time. A model that is too large is refused here.
+
+    `memory_bytes` is for the host. A device with a memory of its own takes `pass_bytes` at a time.
+    """
     solver_bytes = 1
     for group in probe(study, study.design.size):
         for _, values in group.calls(1):
@@ -147,8 +151,8 @@ def chunk_size(study: Study, memory_bytes: int) -> int:
     solves = _SOLVES_PER_OPTIMUM if study.optimize else 1
     size = min(
         memory_bytes // (8 * columns * _COPIES_OF_A_ROW),
-        memory_bytes * _SOLVER_PASSES // (solver_bytes * solves),
-        _LARGEST_OPTIMIZED_CHUNK if study.optimize else _LARGEST_CHUNK,
+        (pass_bytes or memory_bytes) * _SOLVER_PASSES // (solver_bytes * solves),
+        (_LARGEST_OPTIMIZED_CHUNK if study.optimize else _LARGEST_CHUNK) * (_CARD_FACTOR if pass_bytes else 1),
     )
     size = 1 << max(size.bit_length() - 1, 0)
     return max(size // _times(study), 1) * _times(study)

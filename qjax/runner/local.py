@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qjax.analysis import use_device
+from qjax.devices import pass_memory, use_device
 from qjax.runner.columns import Chunk, evaluate, prepare
 from qjax.studies.groups import call_length
 from qjax.studies.study import Study
@@ -21,8 +21,11 @@ class SolvedChunk(NamedTuple):
     seconds: float
 
 
-# Takes spans of points and the chunk size, and yields the solved chunks in any order.
-Runner = Callable[[Iterable[tuple[int, int]], int], Generator[SolvedChunk, None, None]]
+class Runner(NamedTuple):
+    """`solve(spans, chunk_size)` yields the chunks in any order. `pass_memory()` is that of the device which solves."""
+
+    solve: Callable[[Iterable[tuple[int, int]], int], Generator[SolvedChunk, None, None]]
+    pass_memory: Callable[[], int | None]
 
 
 def solve_chunk(study: Study, chunk: Chunk) -> SolvedChunk:
@@ -34,7 +37,7 @@ def solve_chunk(study: Study, chunk: Chunk) -> SolvedChunk:
 @contextlib.contextmanager
 def local_runner(study: Study, device: str | None) -> Iterator[Runner]:
     with use_device(device):
-        yield functools.partial(_run, study)
+        yield Runner(functools.partial(_run, study), pass_memory)
 
 
 def _run(study: Study, spans: Iterable[tuple[int, int]], chunk_size: int) -> Generator[SolvedChunk, None, None]:

@@ -109,12 +109,13 @@ def sweep(
         raise InputError(f"chunk_size must be a whole number of at least 1, not {chunk_size!r}.")
     folder = as_folder(out)
     checked = read_study(study) if overwrite or isinstance(study, Study) else read_to_resume(study, folder)
-    manifest = _describe(checked, int(chunk_size or fitting_chunk_size(checked, budget)))
     # The runner comes first, so that an absent device or scheduler leaves the folder untouched.
-    with _runner(checked, device, scheduler) as run, open_writer(folder, manifest, overwrite) as writer:
+    with _runner(checked, device, scheduler) as runner, contextlib.ExitStack() as stack:
+        manifest = _describe(checked, int(chunk_size or fitting_chunk_size(checked, budget, runner.pass_memory())))
+        writer = stack.enter_context(open_writer(folder, manifest, overwrite))
         kept = writer.counts.total()
         try:
-            solve_seconds = _fill(writer, run, progress)
+            solve_seconds = _fill(writer, runner, progress)
         except (OSError, MemoryError, KeyboardInterrupt) as error:
             stored = f"{writer.counts.total():,} of {manifest.points:,} points are safe in {folder}"
             error.add_note(f"{stored}. Run the same sweep again to resume.")
@@ -159,7 +160,7 @@ def _runner(study: Study, device: str | None, scheduler: Any) -> contextlib.Abst
     return cluster_runner(study, device, scheduler)
 
 
-def _fill(writer: Writer, run: Runner, progress: bool) -> float:
+def _fill(writer: Writer, runner: Runner, progress: bool) -> float:
     """Solve what is missing while another thread writes, and return the seconds spent solving."""
     solve_seconds = 0.0
     done = writer.counts.total()
@@ -167,7 +168,7 @@ def _fill(writer: Writer, run: Runner, progress: bool) -> float:
     with (
         progress_bar(writer.manifest.points, "points", progress, done) as bar,
         ThreadPoolExecutor(1, "qjax-writer") as thread,
-        contextlib.closing(run(writer.missing(), writer.manifest.chunk_size)) as chunks,
+        contextlib.closing(runner.solve(writer.missing(), writer.manifest.chunk_size)) as chunks,
     ):
         for start, columns, seconds in chunks:
             writes.append(thread.submit(writer.add, start, columns))

@@ -4,6 +4,7 @@ The points of one call share their structure: catalogue names, choices, sizes, o
 All the calls of a sweep have one length, to which the short ones are padded.
 """
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from qjax.devices import pass_memory
 from qjax.distributions.checks import BadValuesError
 from qjax.language import Array, Model
 from qjax.limits import MAX_THRESHOLD
@@ -199,5 +201,8 @@ def call_length(study: Study, chunk_size: int | None) -> int | None:
     if chunk_size is None or chunk_size >= study.design.size:
         return None
     points = -(-chunk_size // (len(study.transient.times) if study.transient else 1))
-    share = -(-points // max(len(probe(study, chunk_size)), 1))
-    return share if study.optimize else max(-(-share // _CALLS_PER_GROUP), min(share, _SHORTEST_CALL))
+    count = max(len(probe(study, chunk_size)), 1)
+    share = math.ceil(points / count)
+    # A card pays for each call's launches, so it takes few calls, at the price of more padding.
+    calls = min(count, 2) if pass_memory() else _CALLS_PER_GROUP
+    return share if study.optimize else max(math.ceil(share / calls), min(share, _SHORTEST_CALL))

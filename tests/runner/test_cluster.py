@@ -123,6 +123,15 @@ def threaded(monkeypatch):
         yield client, pause
 
 
+def test_chunks_are_sized_by_the_memory_of_the_workers(threaded, tmp_path, monkeypatch):
+    from qjax.runner import cluster
+
+    client, _ = threaded
+    monkeypatch.setattr(cluster, "pass_memory", lambda: 1)
+    qjax.sweep(write_study(tmp_path), tmp_path / "out", scheduler=client, progress=False)
+    assert len(chunks(tmp_path / "out")) == 30
+
+
 def test_a_paused_worker_gives_up_its_chunks_and_a_paused_cluster_stops_the_sweep(threaded, tmp_path, monkeypatch):
     (client, pause), add = threaded, writer.Writer.add
     study, out = write_study(tmp_path), tmp_path / "out"

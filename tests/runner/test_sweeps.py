@@ -14,7 +14,7 @@ from stored import STUDY, assert_whole, write_study
 
 import qjax
 from qjax.errors import InputError
-from qjax.runner import columns
+from qjax.runner import columns, local
 from qjax.studies import groups
 from qjax.studies.study import read_study
 
@@ -197,6 +197,27 @@ def test_a_lower_memory_budget_or_a_larger_model_gives_smaller_chunks():
 
     assert chunk_size(2, 2**26) == 16 * chunk_size(2, 2**22)
     assert chunk_size(2, 2**26) > chunk_size(200, 2**26) > chunk_size(1000, 2**26)
+
+
+def test_a_device_with_its_own_memory_gets_larger_chunks_in_fewer_calls(tmp_path, monkeypatch):
+    params = MG1 | {"service": "ERS", "N": 200}
+    study = {
+        "model": "n_policy_working_vacation",
+        "params": params,
+        "sweep": {"lam": {"from": 1, "to": 2, "count": 10**7}},
+    }
+
+    def sizes():
+        with pytest.raises(ZeroDivisionError):
+            qjax.sweep(study, tmp_path, progress=False)
+        return seen[-1].stop, seen[-1].call_length
+
+    seen = []
+    monkeypatch.setattr(local, "evaluate", lambda study, chunk: seen.append(chunk) or 1 / 0)
+    on_cpu, cpu_call = sizes()
+    monkeypatch.setenv("QJAX_PASS_MEMORY", "20GiB")
+    on_card, card_call = sizes()
+    assert card_call == on_card > on_cpu == 8 * cpu_call
 
 
 def test_a_model_that_is_too_large_is_refused_before_the_folder_is_made(table, tmp_path):

@@ -16,6 +16,7 @@ import numpy as np
 from qjax import analysis, status
 from qjax.analysis.progress import advance
 from qjax.arrays import Process, namespace
+from qjax.devices import chosen_devices
 from qjax.kernels import jit_by_kernel
 from qjax.limits import MAX_LEVEL
 from qjax.optimizer.controls import Numbers, Policies, allowed, to_unit
@@ -176,8 +177,8 @@ class Trials:
     def _in_calls(self, run: Callable[..., Any], problem: Problem, candidates: Candidates, fixed_cut: bool) -> Any:
         """What `run` gives for all the candidates, from calls of one length.
 
-        They are plain solves, which use every core and device, see the zeros of a process, and raise their cut. A small
-        job that needs none of that is compiled as its descents are, which is quicker.
+        They are compiled as the descents are, which is quicker, unless they need what only a plain solve does: to see
+        the zeros of a process, to share points among devices, or to raise a cut.
         """
         has_processes = any(isinstance(value, Process) for part in self.data for value in part.values())
         parts = []
@@ -185,11 +186,8 @@ class Trials:
             levels = max(dict(bounded.bounds).values(), default=1)
             wanted = min(max(self.usual, min(_LEVELS_IN_A_CALL // levels, 64), 1), 512 if self.on_cpu else 2**16)
             program = Program(bounded, None, self._fit(bounded, wanted), self.small_job)
-            is_plain = (
-                has_processes
-                or not self.small_job
-                or (not fixed_cut and self._first_cut(bounded, dict(bounded.bounds)))
-            )
+            raises_cut = not fixed_cut and self._first_cut(bounded, dict(bounded.bounds))
+            is_plain = has_processes or chosen_devices() or raises_cut
             for rows, padded in padded_calls(group, program.lanes):
                 arguments = (program, self.data.take(candidates.owner[padded]), candidates.policy[padded])
                 parts.append((rows, run(*arguments) if is_plain else run_compiled(run, *arguments)))
