@@ -65,9 +65,8 @@ def describe_part(part: Parameter | Measure | Queue) -> list[tuple[str, Any]]:
 
 def describe_model(model: Model) -> list[tuple[str, Any]]:
     keywords = inspect.signature(Model).parameters
-    written: dict[str, Any] = {name: getattr(model, name) for name in keywords} | {"measures": None}
-    supplied = Model(**written).measures
-    own = {name: measure for name, measure in model.measures.items() if not _is_like(measure, supplied.get(name))}
+    written = {name: getattr(model, name) for name in keywords}
+    own = {name: measure for name, measure in model.measures.items() if model.declares(name)}
     first = _first_supplied(model.queue, level_is_default=not own)
     written["measures"] = own | {name: measure for name, measure in first.items() if name not in own}
     later = [name for name in keywords if name not in _MODEL_FIELDS and _is_used(written[name], keywords[name].default)]
@@ -76,13 +75,6 @@ def describe_model(model: Model) -> list[tuple[str, Any]]:
 
 def _is_used(value: Any, default: Any) -> bool:
     return bool(value) and value != default
-
-
-def _is_like(measure: Any, supplied: Any) -> bool:
-    """Supplied measures are made anew for each model, so their functions are compared by their code."""
-    if isinstance(measure, Measure) and type(measure) is type(supplied):
-        return all(_is_like(value, vars(supplied)[key]) for key, value in vars(measure).items() if key != "default")
-    return getattr(measure, "__code__", measure) == getattr(supplied, "__code__", supplied)
 
 
 def _first_supplied(queue: Queue | None, level_is_default: bool) -> dict[str, Description]:
