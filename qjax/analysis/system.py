@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +20,7 @@ from qjax.language.measure_names import Offer
 from qjax.language.measures import Formula, Measure, Ratio, Wait
 from qjax.language.rules import Namespace, Rules
 from qjax.language.seating import traffic_of
+from qjax.language.watch import Watch, changed_since_solved
 from qjax.qbd.chain import Chain
 from qjax.status import INVALID
 
@@ -39,6 +40,7 @@ class System:
     offers: Mapping[str, Offer]
     chain: Chain
     table_size: int
+    watch = Watch("", None, None)
 
     def prepare(self, arrays: Arrays, points: int) -> tuple[Arrays, Array, Array]:
         """The arrays with harmless values at invalid points, the table of rates, and which points are valid."""
@@ -56,11 +58,22 @@ class System:
         return self
 
 
+class _OutdatedSystem(System):
+    """What is pickled in place of a system that can no longer be built from its model."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __getattr__(self, attribute: str) -> NoReturn:
+        raise changed_since_solved(self.name) if attribute in ("offers", "chain") else AttributeError(attribute)
+
+
 class ModelSystem(System):
     def __init__(self, rules: Rules, structure: Mapping[str, Any]) -> None:
         self.structure = structure
         self.model = rules.model
         self.name = rules.model.name
+        self.watch = rules.model.watch
         self.graph = Graph(rules, structure.get(CUT), structure.get(MUST_CUT, False))
         self.chain = self.graph.chain
         self.cut = self.graph.extent.cut
@@ -70,14 +83,16 @@ class ModelSystem(System):
         warn_of_restarts(self.graph)
 
     def __reduce__(self) -> Any:
-        return system_for, (self.model, self.structure)
+        return (
+            (_OutdatedSystem, (self.name,)) if self.watch.has_changed() else (system_for, (self.model, self.structure))
+        )
 
     def with_cut(self, cut: int) -> "ModelSystem":
-        return system_for(self.model, {**self.structure, CUT: cut})
+        return _of_version(self.model, {**self.structure, CUT: cut})
 
     def without_tail(self) -> "ModelSystem":
         """The chain cut at a level, though it may repeat."""
-        return system_for(self.model, {**self.structure, MUST_CUT: True}) if self.chain.order else self
+        return _of_version(self.model, {**self.structure, MUST_CUT: True}) if self.chain.order else self
 
     def reaching(self, level: int) -> "ModelSystem":
         is_beyond = self.graph.extent.is_cut and level > self.graph.known_to(None)
@@ -164,8 +179,14 @@ def _rules(model: Model, structure: tuple[tuple[str, Any], ...]) -> Rules:
 def _system(model: Model, structure: tuple[tuple[str, Any], ...]) -> ModelSystem:
     """All cuts of a model share the runs of its rules."""
     of_rules = tuple(item for item in structure if item[0] not in (CUT, MUST_CUT))
-    return ModelSystem(_rules(model, of_rules), dict(structure))
+    with model.watch.in_use():
+        return ModelSystem(_rules(model, of_rules), dict(structure))
 
 
 def system_for(model: Model, structure: Mapping[str, Any]) -> ModelSystem:
+    """The system of the model as it is now."""
+    return _of_version(model.version(), structure)
+
+
+def _of_version(model: Model, structure: Mapping[str, Any]) -> ModelSystem:
     return _system(model, tuple(sorted(structure.items(), key=lambda item: item[0])))

@@ -9,17 +9,23 @@ from qjax.language.measure_names import Offer, offers_of
 from qjax.language.measures import LEVEL_MEASURES, Mean, Measure, Wait
 from qjax.language.parameters import Arrivals, Parameter, Real, Service, rate_names
 from qjax.language.queues import Queue
+from qjax.language.snapshot import Snapshot
 from qjax.language.transitions import Transition
+from qjax.language.watch import Watch
 
 # These are keywords of the functions that take a model's parameters as keywords too.
 RESERVED = (
     *("model", "measures", "bounds", "times", "initial_in_system", "minimize", "over", "subject_to", "optimizer"),
     *("seed", "replications", "events", "warm_up", "confidence", "start", "starts", "max_steps"),
 )
+# Going back to one of so many earlier versions of a model needs no new compilation.
+VERSIONS_KEPT = 8
 
 
 class Model:
     """A queueing model, which `solve`, `transient`, `simulate`, `optimize` and `sweep` take in place of a name.
+
+    Each call uses the model, and the globals, closures and tables that its functions read, as they are at that time.
 
     Args:
         name: What results and messages call it.
@@ -43,6 +49,11 @@ class Model:
     <qjax.Model infinite_servers: lam mu>
     """
 
+    watch = Watch("", None, None)  # only a version has one of its own
+    reads_only_constants = False
+    _checked: tuple = ()
+    _supplied: tuple[Measure, ...] = ()
+
     def __init__(
         self,
         name: str,
@@ -56,40 +67,94 @@ class Model:
         description: str = "",
         source: str = "",
     ) -> None:
-        if not isinstance(start, Mapping):
-            raise ModelError(f'start maps each state variable to its first value, as in {{"n": 0}}; got {start!r:.60}.')
         self.name = name
         self.description = " ".join(description.split())
         self.source = source
-        self.start = dict(start)
+        self.start = start
         self.transitions = transitions
         self.queue = queue
+        self.time = time
+        self.parameters: dict[str, Any] = dict(parameters)
+        self.measures = dict(measures or {})
+        self._complete()
+
+    def _complete(self) -> None:
+        """Check the attributes, and add the measures that qjax supplies."""
+        name, start, queue, time = self.name, self.start, self.queue, self.time
+        if not isinstance(start, Mapping):
+            raise ModelError(f'start maps each state variable to its first value, as in {{"n": 0}}; got {start!r:.60}.')
         if time not in ("continuous", "discrete"):
             raise ModelError(f'time must be "continuous" or "discrete"; got {time!r:.60}.')
-        self.time = time
-        self.parameters: dict[str, Any] = _checked_parameters(parameters)
+        self.start = dict(start)
+        self.parameters = _checked_parameters(self.parameters)
+        measures = {key: it for key, it in (self.measures or {}).items() if it not in self._supplied}
         if not self.start or next(iter(self.start.values())) != 0:
             raise ModelError(f"The first variable in the start of {name} is the level, and must be 0.")
         level = Mean(lambda s, p: s[0], doc="Mean level.", default=not measures)
         supplied = {**(queue.measures() if queue else {}), "mean_level": level, **LEVEL_MEASURES}
-        self.measures = {**(measures or {})}
-        self.measures |= {key: measure for key, measure in supplied.items() if key not in self.measures}
+        self.measures = measures | {key: measure for key, measure in supplied.items() if key not in measures}
+        self._supplied = tuple(supplied.values())
         for key, measure in self.measures.items():
             if not isinstance(measure, Measure):
                 raise ModelError(f"The measure {key!r} must be a Mean, Flow, Formula or the like; got {measure!r:.60}.")
             if isinstance(measure, Wait) and not queue:
                 raise ModelError(f"The measure {key!r} needs the model to have a queue=Queue(...).")
-        self._own = set(measures or ())
+        self._own = set(measures)
         taken = {*self.measures, *offers_of(self.measures), *self.parameters}
         for key, measure in (queue.further_measures() if queue else {}).items():
             if not taken & {key, *offers_of({key: measure})}:
                 self.measures[key] = measure
+                self._supplied += (measure,)
         self._offers = offers_of(self.measures, in_slots=time == "discrete")
         for key in self._offers.keys() & {*self.parameters, "point", "status"}:
             raise ModelError(f"{key!r} cannot name a measure, as it names a parameter or a column of results.")
+        self._checked = self._attributes()
+
+    def _attributes(self) -> tuple:
+        tables = [
+            list(it.items()) if isinstance(it, dict) else it for it in (self.start, self.parameters, self.measures)
+        ]
+        return self.name, self.transitions, self.queue, self.time, *tables
+
+    def _follow_changes(self) -> None:
+        if self._attributes() != self._checked:
+            self.reads_only_constants = False
+            self._complete()
+
+    def version(self) -> "Model":
+        """A copy that is the same object for as long as nothing changes that the model is or reads.
+
+        Whatever is compiled is keyed by it.
+        """
+        if self.origin is not self:
+            return self.origin.version()
+        self._follow_changes()
+        own = {key: self.measures[key] for key in self.measures if key in self._own}
+        written = self.name, self.time, dict(self.start), self.transitions, self.queue, dict(self.parameters), own
+        snapshot = None if self.reads_only_constants else Snapshot(written)
+        versions = vars(self).setdefault("_versions", [])
+        for version in versions:
+            if version.watch.matches(snapshot):
+                return version
+        version = object.__new__(Model)
+        vars(version).update(
+            {key: dict(it) if type(it) is dict else it for key, it in Model.__getstate__(self).items()}
+        )
+        vars(version).update(watch=Watch(self.name, written, snapshot), _origin=self)
+        versions[:] = [version, *versions[: VERSIONS_KEPT - 1]]
+        return version
+
+    @property
+    def origin(self) -> "Model":
+        """The user's own object, of which this may be a version."""
+        return vars(self).get("_origin", self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: it for key, it in vars(self).items() if key not in ("watch", "_origin", "_versions")}
 
     @property
     def offers(self) -> dict[str, Offer]:
+        self._follow_changes()
         return self._offers
 
     def declares(self, name: str) -> bool:

@@ -29,6 +29,8 @@ _NAMES = (
 BUILT_IN: Mapping[str, Model] = MappingProxyType(
     {name: importlib.import_module(f"{__name__}.{name}").model for name in _NAMES}
 )
+for _model in BUILT_IN.values():
+    _model.reads_only_constants = True
 
 
 def get_model(model: Any) -> Model:
@@ -44,7 +46,7 @@ def get_model(model: Any) -> Model:
 
 def _pickled(model: Model) -> Any:
     """A built-in is pickled by name, as its functions cannot be."""
-    return (get_model, (model.name,)) if BUILT_IN.get(model.name) is model else object.__reduce_ex__(model, 2)
+    return (get_model, (model.name,)) if BUILT_IN.get(model.name) is model.origin else object.__reduce_ex__(model, 2)
 
 
 copyreg.pickle(Model, _pickled)
