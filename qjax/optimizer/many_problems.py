@@ -131,7 +131,12 @@ def _make_problem(goal: Goal, fixed: dict[str, Any], data: Data) -> Problem:
         if name in parameters and parameters[name].is_count
     }
     return Problem(
-        goal.model, goal.formulas, controls, goal.needed, tuple(sorted(fixed.items())), tuple(sorted(bounds.items()))
+        goal.model.version(),
+        goal.formulas,
+        controls,
+        goal.needed,
+        tuple(sorted(fixed.items())),
+        tuple(sorted(bounds.items())),
     )
 
 

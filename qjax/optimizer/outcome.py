@@ -12,8 +12,8 @@ from qjax.optimizer.problem import ROUNDING, Evaluation, Problem
 
 # Two solves of one point differ in their last digits, so a constraint that holds by less than this is in doubt.
 TIE = 3 * ROUNDING
-# A policy with a tie ranks as if it cost this share more, so one that is clear of the constraint beats it.
-TIE_SURCHARGE = 1e-8
+# A policy with a tie ranks as if it cost at least this share more, so one that is clear of the constraint beats it.
+_LEAST_SURCHARGE = 1e-8
 
 
 class Outcome(NamedTuple):
@@ -52,11 +52,13 @@ def outcome_of(policy: Policies, found: Evaluation, steepness: Float[Numbers, "r
     answered = jnp.isfinite(found.values[:, 0])
     cost = jnp.where(answered, found.values[:, 0], jnp.inf)
     tied = constraints > -TIE * magnitudes
-    avoidable = (tied & (steepness[:, 1:] > 0)).any(-1)
+    # The flatter a constraint, the further it is to where it holds clearly, in widths of the box.
+    way_clear = jnp.clip(4 * TIE * magnitudes / steepness[:, 1:], _LEAST_SURCHARGE, 1e-2)
+    surcharge = jnp.where(tied & (steepness[:, 1:] > 0), way_clear, 0).sum(-1)
     return Outcome(
         policy=policy,
         cost=cost,
-        rank=cost + jnp.where(avoidable, TIE_SURCHARGE * jnp.nan_to_num(jnp.abs(cost) + steepness[:, 0]), 0),
+        rank=cost + jnp.where(surcharge > 0, surcharge * jnp.nan_to_num(jnp.abs(cost) + steepness[:, 0]), 0),
         violation=jnp.where(answered, jnp.maximum(constraints, 0).sum(-1), jnp.inf),
         broken=constraints > 0,
         tight=-constraints <= 1e-7 * (steepness[:, 1:] + magnitudes),

@@ -184,6 +184,14 @@ def test_a_function_reads_a_quantile():
     assert found.binding_constraints == {"constraint 1": True}
 
 
+def test_a_constraint_that_hardly_moves_is_met_with_room_for_rounding():
+    late = np.geomspace(1e-8, 1e-4, 12)
+    goal = {"minimize": "mu", "subject_to": "1 - p_wait**8 >= 1 - late", "over": {"mu": (1, 20)}, "c": 1}
+    found = qjax.optimize("mmc", **goal, lam=1, late=late, measures=["p_wait"])
+    assert found.ok.all() and (1 - found.measures["p_wait"] ** 8 >= 1 - late).all()
+    assert_allclose(found.cost**-8, late, rtol=1e-8, atol=1e-12)
+
+
 def test_a_function_is_not_remembered_with_the_old_values_of_its_variables():
     def cost(p):
         return p.mean_in_system + setup * p.switches

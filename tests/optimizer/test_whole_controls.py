@@ -98,3 +98,13 @@ def test_a_study_treats_a_whole_threshold_as_a_size(tmp_path):
         qjax.sweep(study | {"sweep": {"N": [3]}, "sensitivities": ["N"]}, tmp_path)
     with pytest.raises(qjax.InputError, match="N must be a whole number"):
         qjax.sweep(study | {"params": {"lam": 0.5, "N": 1.5}}, tmp_path)
+
+
+def test_a_search_follows_a_change_in_what_the_model_reads():
+    def served(s, p):
+        yield qjax.Transition("arrival", 7.5, n=s.n + 1)
+        yield qjax.Transition("departure", np.minimum(s.n, p.c) * speed, n=s.n - 1)
+
+    model = qjax.Model("pool", parameters={"c": qjax.Threshold(whole=True)}, start={"n": 0}, transitions=served)
+    for speed in (1, 2):
+        assert qjax.optimize(model, minimize="c", over={"c": (1, 9)}, measures=[]).best == {"c": 8 / speed}

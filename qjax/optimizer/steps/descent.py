@@ -203,7 +203,8 @@ def _keep_better(old: Outcome, new: Outcome, state: SqpState | ProjectedState, t
     best = _where((new.violation < old.violation) | ((new.violation == old.violation) & no_dearer), new, old)
     # A descent can pass through a better point than the one at which it converges.
     steepness = jnp.abs(state.accepted.gradient).sum(-1)
-    same = state.accepted.cost - best.cost <= 1e3 * tolerance**2 * (jnp.abs(best.cost) + steepness)
+    price_of_margin = 2 * (state.multipliers * state.accepted.doubt).sum(-1)
+    same = state.accepted.cost - best.cost <= 1e3 * tolerance**2 * (jnp.abs(best.cost) + steepness) + price_of_margin
     return best._replace(
         converged=state.converged & same,
         stalled=state.converged & (state.stalled | (steepness == 0)),
