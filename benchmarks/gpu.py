@@ -73,8 +73,9 @@ def recording(title: str, points: int, jobs: dict[str, Job]) -> Iterator[None]:
     """Keep the first call of each program that is compiled within, for what loops on the host."""
     jit = jax.jit
 
-    def recording_jit(function: Callable[..., Any], static_argnums: tuple[int, ...] = (), **options: Any) -> Any:
-        compiled, static = jit(function, static_argnums=static_argnums, **options), len(static_argnums)
+    def recording_jit(function: Callable[..., Any], static_argnums: int | tuple[int, ...] = (), **options: Any) -> Any:
+        compiled = jit(function, static_argnums=static_argnums, **options)
+        static = np.size(static_argnums)  # they come first
 
         def call(*arguments: Any) -> Any:
             if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments[static:])):

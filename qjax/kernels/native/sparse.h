@@ -30,6 +30,19 @@ struct ChainPattern {
   const int32_t *source, *target, *rate;
 };
 
+// Marks rising columns, each unbroken run at once: wide levels fill in long runs.
+inline void mark(char* used, const int* begin, const int* end) {
+  const int64_t count = end - begin;
+  if (count <= 16) {
+    for (; begin < end; ++begin) used[*begin] = 1;
+  } else if (end[-1] - *begin == count - 1) {
+    std::memset(used + *begin, 1, count);
+  } else {
+    mark(used, begin, begin + count / 2);
+    mark(used, begin + count / 2, end);
+  }
+}
+
 // The columns of each row once the rows before it are eliminated.
 struct Fill {
   std::vector<int> lower, upper;
@@ -50,8 +63,10 @@ struct Fill {
         if (k > i) upper.push_back(k);
         if (k >= i) continue;
         lower.push_back(k);
-        for (int64_t p = upper_start[k]; p < upper_start[k + 1]; ++p) used[upper[p]] = 1;
-        if (upper_start[k] < upper_start[k + 1]) highest = std::max(highest, upper[upper_start[k + 1] - 1]);
+        if (upper_start[k] == upper_start[k + 1]) continue;
+        const int *begin = upper.data() + upper_start[k], *end = upper.data() + upper_start[k + 1];
+        mark(used.data(), begin, end);
+        highest = std::max(highest, end[-1]);
       }
       lower_start.push_back(lower.size()), upper_start.push_back(upper.size());
     }
