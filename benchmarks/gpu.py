@@ -85,7 +85,7 @@ def recording(title: str, points: int, jobs: dict[str, Job]) -> Iterator[None]:
                 )
             return compiled(*arguments)
 
-        return call
+        return mock.Mock(wraps=compiled, side_effect=call)
 
     with mock.patch.object(jax, "jit", recording_jit):
         yield
