@@ -161,11 +161,11 @@ class _Walk:
 
     def _open_module(self, module: types.ModuleType) -> None:
         self._identify(module)
-        attributes = dict(vars(module))
+        attributes = vars(module)
         if _package(module.__name__) in _LIBRARIES:
-            named = sorted(self._named & attributes.keys())
+            named = sorted(name for name in self._named if name in attributes)
             attributes = {name: attributes[name] for name in named if isinstance(attributes[name], _DATA)}
-        self._unread.append(attributes)
+        self._unread.append(dict(attributes))
 
     def _open_class(self, kind: type, is_called: bool) -> None:
         self._identify(kind)
@@ -193,8 +193,8 @@ class _Walk:
         elif isinstance(value, Mapping) and _package(kind.__module__) in ("os", "xarray"):
             self._add([dict(value)])
         elif hasattr(kind, "to_numpy"):  # a labelled table, whose own attributes hold caches
-            labels = getattr(value, "indexes", None) or getattr(value, "axes", ())
-            self._add([value.to_numpy(), *(labels.values() if isinstance(labels, Mapping) else labels)])
+            labels = value.indexes.values() if hasattr(kind, "indexes") else getattr(value, "axes", ())
+            self._add([value.to_numpy(), getattr(value, "attrs", None), *labels])
         elif (callable(value) and hasattr(value, "__wrapped__")) or isinstance(value, classmethod):
             self._add([value.__wrapped__])
         else:

@@ -59,7 +59,7 @@ FORMS = [
     ("t = np.ones((3, 3)); view = t[:, 1]", "view[2]", "put(t, (2, 1))"),
     ("t = np.array([[1.0], None], object)", "t[0][0]", "put(t[0], 0)"),
     ("t = np.ma.array([1.0, 2.0], mask=False)", "t.min()", "t[0] = np.ma.masked"),
-    ("t = pd.DataFrame({'a': [1.0], 'b': ['x'], 'c': pd.Timestamp(0)})", "t.a[0]", "put(t.loc, (0, 'a'))"),
+    ("t = pd.DataFrame({'a': [1.0], 'indexes': 'x', 'c': pd.Timestamp(0)})", "t.a[0]", "put(t.loc, (0, 'a'))"),
     ("t = pd.Series([1.0, 2.0], ['a', 'b'])", "t['a']", "t.index = ['b', 'a']"),
     ("t = xr.Dataset({'a': ('k', [1.0])}, {'k': [7]})", "float(t.a.sel(k=7))", "put(t.a.values, 0)"),
     ("f = scipy.interpolate.interp1d([0, 1], [1, 1])", "f(0)", "f = scipy.interpolate.interp1d([0, 1], [2, 2])"),
