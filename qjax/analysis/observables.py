@@ -1,13 +1,13 @@
 """What transients and simulations share: the rates and rewards of each point, as NumPy arrays."""
 
 import functools
-import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
 from qjax.analysis.binding import Call, bind
 from qjax.analysis.system import Arrays, ModelSystem, batch_shape
@@ -19,11 +19,10 @@ from qjax.language.measure_names import Offer
 from qjax.language.measures import Reward, Share
 from qjax.language.rewards import earnings
 from qjax.language.table import Table
+from qjax.limits import MAX_LEVEL, TooLargeError
 
-
-def refuse_a_cut(system: ModelSystem) -> None:
-    if system.graph.extent.known_to or system.model.time == "discrete":
-        raise InputError("Transients and simulation are offered only where the rules are proved to repeat.")
+# A cut is not raised past a chain with so many moves.
+MOST_MOVES = 2**23
 
 
 def bind_plain(model: Model, params: Mapping[str, Any], caller: str, *others: Any) -> Call:
@@ -32,28 +31,59 @@ def bind_plain(model: Model, params: Mapping[str, Any], caller: str, *others: An
     return bind(model, params)
 
 
-class Block(NamedTuple):
-    """Some points. Every array has a row for each, and each of `tables` has a row for each of its expressions."""
-
-    arrays: dict[str, np.ndarray]
-    valid: np.ndarray
-    rates: np.ndarray
-    tables: list[np.ndarray]
+def fixed_times(system: ModelSystem) -> tuple[str, ...]:
+    """The parameters that are a `Fixed`. The chain holds each as an exponential time of the same mean."""
+    return system.structure.get("#fixed", ())
 
 
-def blocks(system: ModelSystem, tables: Sequence[Table], arrays: Arrays, numbers: int) -> Iterator[Block]:
-    """The points in order, with their rates. `numbers` is how many the caller keeps for a point."""
-    shape = batch_shape(arrays)
-    points = math.prod(shape)
+def exact_at_every_level(system: ModelSystem, offers: Iterable[Offer]) -> ModelSystem:
+    """The system with a cut in place of its tail, if that is not proved to hold for the rules or for these measures."""
+    measures = [None, *(offer.measure for offer in offers)]
+    return system.without_tail() if any(measure in system.graph.extent.known_to for measure in measures) else system
+
+
+def with_higher_cut(system: ModelSystem) -> ModelSystem | None:
+    """None if it would be too large."""
+    chain = system.chain
+    cut = min(more_levels(chain.top, int(chain.sizes[-1])), MAX_LEVEL)
+    if cut <= chain.top or len(chain.rate) * cut > MOST_MOVES * chain.top:
+        return None
+    try:
+        return system.with_cut(cut)
+    except TooLargeError:
+        return None
+
+
+def more_levels(levels: int, order: int) -> int:
+    """Each cut is compiled once. While they are small, that costs more than the levels that are not needed."""
+    return levels * (4 if levels * order < 4096 else 2)
+
+
+class PointGroup(NamedTuple):
+    """Some points, whose places in the flattened batch are `rows`. Each of `tables` has a row for each entry."""
+
+    rows: Int[np.ndarray, " points"]
+    arrays: dict[str, Float[np.ndarray, "points entries"]]
+    valid: Bool[np.ndarray, " points"]
+    rates: Float[np.ndarray, "rates points"]
+    tables: list[Float[np.ndarray, "entries points"]]
+
+
+def point_groups(
+    system: ModelSystem, tables: Sequence[Table], arrays: Arrays, rows: np.ndarray, numbers: int
+) -> Iterator[PointGroup]:
+    """These points of the flattened batch, with their rates. `numbers` is how many the caller keeps for a point."""
+    shape = batch_shape(arrays) or (1,)
     numbers += len(system.chain.rate) + sum(len(table.index) for table in tables)
-    size = padded_size(points, 2**23 // numbers)
-    for first in range(0, points, size):
-        count = min(size, points - first)
-        rows = np.unravel_index(np.minimum(first + np.arange(size), points - 1), shape or (1,))
-        part = {name: np.broadcast_to(x, (*(shape or (1,)), x.shape[-1]))[rows] for name, x in arrays.items()}
+    size = padded_size(len(rows), 2**23 // numbers)
+    for first in range(0, len(rows), size):
+        own = rows[first : first + size]
+        padded = np.unravel_index(np.pad(own, (0, size - len(own)), mode="edge"), shape)
+        part = {name: np.broadcast_to(x, (*shape, x.shape[-1]))[padded] for name, x in arrays.items()}
         prepared = _prepare((system, tuple(tables), size), part)
-        mended, valid, rates, values = jax.tree.map(lambda x: np.asarray(x)[:count], prepared)  # noqa: B023
-        yield Block(mended, valid, rates.T, [x.T[table.index] for x, table in zip(values, tables, strict=True)])
+        mended, valid, rates, values = jax.tree.map(lambda x: np.asarray(x)[: len(own)], prepared)  # noqa: B023
+        entries = [columns.T[table.index] for columns, table in zip(values, tables, strict=True)]
+        yield PointGroup(own, mended, valid, rates.T, entries)
 
 
 def padded_size(points: int, most: int) -> int:

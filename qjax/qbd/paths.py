@@ -1,15 +1,19 @@
 """Random paths of a chain, one move after another. Nothing here solves an equation."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
 from qjax.qbd.chain import Chain
 from qjax.qbd.truncation import rank_among_equals
+
+# Timers with no more work left than this end together, in the order in which they are numbered.
+SAME_INSTANT = 1e-12
 
 
 class Path(NamedTuple):
@@ -21,54 +25,110 @@ class Path(NamedTuple):
     stay: np.ndarray
 
 
+class Timers(NamedTuple):
+    """Times that are not random. Each uses up a unit of work, at its moves' total rate over the number running."""
+
+    of_move: np.ndarray  # the timer that drives each move, or -1 if it is exponential
+    running: np.ndarray  # by state and timer: how many are under way
+    restarts: np.ndarray  # by timer: whether every move starts it afresh
+
+
+class _Now(NamedTuple):
+    state: Int[Array, " runs"]
+    level: Int[Array, " runs"]
+    work: Float[Array, "runs timers copies"]
+
+
+class _Tables(NamedTuple):
+    """A state's first row of choices has its exponential moves, and each further one those of a timer."""
+
+    limits: Float[Array | np.ndarray, "states rows choices"]
+    moves: Int[Array | np.ndarray, "states rows choices"]
+    leaving: Float[Array | np.ndarray, " states"]
+    speed: Float[Array | np.ndarray, "states timers"]
+    running: Int[Array | np.ndarray, "states timers"]
+    restarts: Bool[Array | np.ndarray, " timers"]
+    target: Int[Array | np.ndarray, " moves"]
+    step: Int[Array | np.ndarray, " moves"]
+
+
 class Walker:
-    """The moves in `alarms` happen a fixed time after their state is entered, unless another comes first."""
+    """In discrete time, every move takes one slot."""
 
-    def __init__(self, chain: Chain, alarms: np.ndarray) -> None:
-        self.chain, states = chain, len(chain.level)
-        # A state has two rows of choices: its exponential moves, and `states` rows on, those of its alarm.
-        self.row = chain.source + states * alarms
-        self.column = rank_among_equals(self.row)
-        self.moves = np.full((2 * states, self.column.max(initial=0) + 1), len(self.row), np.int32)
-        self.moves[self.row, self.column] = np.arange(len(self.row))
+    def __init__(self, chain: Chain, timers: Timers, in_slots: bool) -> None:
+        self.chain = chain
+        self.timers = timers
+        self.in_slots = in_slots
+        rows, row = 1 + len(timers.restarts), 1 + timers.of_move
+        column = rank_among_equals(chain.source * rows + row)
+        self.cell = chain.source, row, column
+        self.moves = np.full((len(chain.level), rows, column.max(initial=0) + 1), len(row), np.int32)
+        self.moves[self.cell] = np.arange(len(row))
 
-    def paths(self, rates: np.ndarray, alarm_rates: np.ndarray, seeds: Sequence[Any], events: int) -> list[Path]:
-        """One for each seed. `rates` has each move's rate, or its share of the alarm; `alarm_rates` each state's."""
-        chain, states = self.chain, len(self.chain.level)
+    def paths(self, rates: np.ndarray, seeds: Sequence[np.random.SeedSequence], events: int) -> list[Path]:
+        """One for each seed. `rates` has each move's rate."""
+        chain, timers = self.chain, self.timers
         choices = np.zeros(self.moves.shape)
-        choices[self.row, self.column] = rates
-        choices = choices.cumsum(1)
-        total, stuck = choices[:, -1:], choices[:, -1] == 0
-        leaving = total[:states, 0]
-        # A state with no way out makes moves that change nothing, so that time goes on.
-        leaving = np.where(stuck[:states] & (alarm_rates == 0), leaving.max() or 1, leaving)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            limits, delay = np.where(total > 0, choices / total, 1), 1 / alarm_rates
-            patience = leaving * delay
-        moves = np.where(stuck[:, None], len(self.row), self.moves)
+        choices[self.cell] = rates
+        choices = choices.cumsum(2)
+        total = choices[..., -1:]
+        leaving = total[:, 0, 0]
+        tables = _Tables(
+            limits=np.divide(choices, total, out=np.ones_like(choices), where=total > 0)[..., :-1],
+            moves=np.where(total > 0, self.moves, len(rates)),
+            # A state with no way out makes moves that change nothing, so that time goes on.
+            leaving=np.where(total.any((1, 2)), leaving, leaving.max() or 1),
+            speed=total[:, 1:, 0] / np.maximum(timers.running, 1),
+            running=timers.running,
+            restarts=timers.restarts,
+            target=np.r_[chain.target, -1],
+            step=np.r_[chain.step, 0],
+        )
         generators = [np.random.default_rng(seed) for seed in seeds]
         clocks = np.stack([generator.standard_exponential(events) for generator in generators])
         coins = np.stack([generator.random(events) for generator in generators])
-        tables = limits[:, :-1], moves, patience, np.r_[chain.target, -1], np.r_[chain.step, 0]
-        walked = _walk(tables, chain.start, chain.top, chain.order, clocks.T, coins.T)
-        move, state, level = (np.ascontiguousarray(np.asarray(part).T) for part in walked)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            stay = np.fmin(clocks / leaving[state], delay[state])
+        work = np.ones((len(seeds), len(timers.restarts), timers.running.max(initial=1)))
+        walked = _walk(tables, chain.start, chain.top, chain.order, work, clocks.T, coins.T)
+        move, state, level, stay = (np.ascontiguousarray(np.asarray(part).T) for part in walked)
+        stay = np.ones_like(stay) if self.in_slots else stay
         return [Path(*parts) for parts in zip(move, state, level, stay, strict=True)]
 
 
 @jax.jit
-def _walk(tables: Any, start: Array, top: Array, order: Array, clocks: Array, coins: Array) -> tuple[Array, ...]:
-    limits, moves, patience, target, step = tables
+def _walk(
+    tables: _Tables,
+    start: int,
+    top: int,
+    order: int,
+    work: Float[Array, "runs timers copies"],
+    clocks: Float[Array, "events runs"],
+    coins: Float[Array, "events runs"],
+) -> tuple[Array, ...]:
+    """`work` is what is left of each time under way, the oldest first, and 1 for those that have not begun."""
+    runs, timers, copies = work.shape
 
-    def advance(where: tuple[Array, Array], draws: tuple[Array, Array]) -> tuple[Any, Any]:
-        (state, level), (clock, coin) = where, draws
-        row = state + len(patience) * (clock >= patience[state])
-        move = moves[row, (limits[row] <= coin[:, None]).sum(1)]
-        new_level = level + step[move]
+    def advance(now: _Now, draws: tuple[Array, Array]) -> tuple[_Now, tuple[Array, ...]]:
+        state, level, work = now
+        clock, coin = draws
+        stay = clock / tables.leaving[state]
+        row = jnp.zeros(runs, int)
+        if timers:
+            speed = tables.speed[state]
+            due = jnp.where(speed > 0, jnp.maximum(work[..., 0], 0) / speed, jnp.inf)
+            stay = jnp.minimum(stay, due.min(1))
+            work -= (stay[:, None] * speed)[..., None] * (jnp.arange(copies) < tables.running[state][..., None])
+            ends = (speed > 0) & (work[..., 0] < SAME_INSTANT)
+            row = jnp.where(ends.any(1), 1 + ends.argmax(1), 0)
+        move = tables.moves[state, row, (tables.limits[state, row] <= coin[:, None]).sum(1)]
+        step, target = tables.step[move], tables.target[move]
         # The target of a move down from the tail is in level `top`, which is right only from the level above it.
-        new_state = target[move] + order * ((step[move] < 0) & (new_level > top))
-        return (jnp.where(target[move] < 0, state, new_state), new_level), (move, state, level)
+        new_state = jnp.where(target < 0, state, target + order * ((step < 0) & (level + step > top)))
+        if timers:
+            ended = (row[:, None] == 1 + jnp.arange(timers))[..., None]
+            work = jnp.where(ended, jnp.roll(work, -1, axis=2).at[..., -1].set(1), work)
+            goes_on = (jnp.arange(copies) < tables.running[new_state][..., None]) & ~tables.restarts[:, None]
+            work = jnp.where(goes_on, work, 1)
+        return _Now(new_state, level + step, work), (move, state, level, stay)
 
-    zero = jnp.zeros(clocks.shape[1], int)
-    return lax.scan(advance, (start + zero, zero), (clocks, coins))[1]
+    zero = jnp.zeros(runs, int)
+    return lax.scan(advance, _Now(start + zero, zero, work), (clocks, coins))[1]

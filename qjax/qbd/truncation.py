@@ -32,11 +32,27 @@ class Truncation:
         rise = chain.order * (chain.step[tail] > 0)
         source = np.r_[chain.source[~tail], (chain.source[tail] + shifts).ravel()]
         target = np.r_[chain.target[~tail], (chain.target[tail] + rise + shifts).ravel()]
+        if chain.overflow is not None:
+            target[np.flatnonzero(chain.overflow)] = self.size
         rate = np.r_[chain.rate[~tail], np.tile(chain.rate[tail], levels)]
         moves = source != target
         self.source, self.target, self.rate = source[moves], np.minimum(target[moves], self.size), rate[moves]
         # The first state of each level, and the sink.
         self.first = np.r_[chain.first, chain.boundary + chain.order * np.arange(1, levels + 1)]
+
+    @property
+    def highest(self) -> int:
+        return self.chain.top + self.levels
+
+    @functools.cached_property
+    def leaks(self) -> bool:
+        """Whether any move leads to the sink."""
+        return bool((self.target == self.size).any())
+
+    @functools.cached_property
+    def incoming_size(self) -> int:
+        """The entries that `incoming` would have. Falls from every level to one make it the square of the size."""
+        return int(np.bincount(self.target).max(initial=1)) * (self.size + 1)
 
     @functools.cached_property
     def incoming(self) -> tuple[np.ndarray, np.ndarray]:
@@ -61,6 +77,11 @@ def rank_among_equals(keys: np.ndarray) -> np.ndarray:
     rank = np.empty_like(order)
     rank[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
     return rank
+
+
+def overflows(chain: Chain) -> np.ndarray:
+    """Which moves would lead above the cut."""
+    return np.zeros(len(chain.rate), bool) if chain.overflow is None else chain.overflow
 
 
 def outflow(chain: Chain, rates: np.ndarray, moves: np.ndarray) -> np.ndarray:

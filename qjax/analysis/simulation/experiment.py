@@ -1,25 +1,34 @@
 """The runs of a simulation at each point, and the estimates that they give."""
 
 import functools
+import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 from scipy.special import stdtrit
 
-from qjax.analysis.formulas import Observable, Reader, observable, observables_for
-from qjax.analysis.observables import Block, blocks, refuse_a_cut
+from qjax.analysis.formulas import Observable, Reader, Request, observable, observables_for
+from qjax.analysis.observables import PointGroup, exact_at_every_level, fixed_times, point_groups, with_higher_cut
 from qjax.analysis.progress import advance
+from qjax.analysis.simulation.pooling import Summary, pooled
 from qjax.analysis.simulation.tallies import Tally, table_for
-from qjax.analysis.steady.evaluation import Request
 from qjax.analysis.system import Arrays, ModelSystem, batch_shape
-from qjax.errors import InputError
+from qjax.errors import InputError, ModelError
+from qjax.kernels import jit_by_kernel
+from qjax.language.events import KILLING
+from qjax.language.far_levels import far_drift
 from qjax.language.measures import DecayRate, Reward, Wait
-from qjax.language.symbols import ZERO
+from qjax.language.symbols import ONE, ZERO
 from qjax.language.table import Spread, Table
-from qjax.qbd.paths import Path, Walker
+from qjax.language.transitions import Alarm
+from qjax.qbd.paths import Path, Timers, Walker
+from qjax.qbd.truncation import overflows
 from qjax.status import INVALID, NOT_CONVERGED, OK, UNSTABLE
 
+# The samples that all runs together keep for a quantile.
+POOLED_VALUES = 2**21
 EVENTS_AT_ONCE = 2**21
 # A level that grows in proportion to time is twice as high in the second half of a run as in the first.
 GROWTH, GROWTH_CONFIDENCE = 1.3, 1 - 1e-3
@@ -30,79 +39,106 @@ FEWEST_LEVEL_CHANGES = 100
 
 
 class Plan(NamedTuple):
+    """An interval reaches `student` standard errors to each side."""
+
     seeds: list[np.random.SeedSequence]
     events: int
     first: int
+    student: float
 
 
 class Outcome(NamedTuple):
+    """The points come first, and the requests last."""
+
     estimates: np.ndarray
     standard_errors: np.ndarray
-    status: Any
-    unsettled: Any
+    status: np.ndarray
+    unsettled: np.ndarray
 
 
 def run_experiments(system: ModelSystem, arrays: Arrays, requests: Sequence[Request], plan: Plan) -> Outcome:
-    refuse_a_cut(system)
-    experiment, shape = _Experiment(system, requests, arrays, plan), batch_shape(arrays)
-    outcomes = [
-        experiment.at(block, point)
-        for block in blocks(system, experiment.tables, arrays, 1)
-        for point in range(len(block.valid))
-    ]
-    estimates, errors = (np.reshape([it[i] for it in outcomes], (*shape, len(requests))) for i in (0, 1))
-    status = np.array([it.status for it in outcomes], np.int32).reshape(shape)
-    return Outcome(estimates, errors, status, np.reshape([it.unsettled for it in outcomes], shape))
+    observables, shape = observables_for(system, requests, arrays), batch_shape(arrays)
+    if any(isinstance(it.offer.measure, DecayRate) for it in observables):
+        raise InputError("decay_rate cannot be simulated. Use qjax.solve.")
+    rows = np.arange(math.prod(shape))
+    nothing = np.full((len(rows), len(requests)), np.nan)
+    outcome = Outcome(nothing, nothing.copy(), np.full(len(rows), NOT_CONVERGED, np.int32), np.zeros(len(rows), bool))
+    current: ModelSystem | None = exact_at_every_level(system, [it.offer for it in observables])
+    while current and rows.size:
+        experiment, too_low = _Experiment(current, requests, observables, plan, outcome), []
+        for group in point_groups(current, experiment.tables, arrays, rows, 1):
+            for point, row in enumerate(group.rows):
+                if (status := experiment.run(group, point)) is None:
+                    too_low.append(row)
+                else:
+                    outcome.status[row] = status
+        rows = np.array(too_low, int)
+        current = with_higher_cut(current) if rows.size else None
+    return Outcome(*(part.reshape(shape + part.shape[1:]) for part in outcome))
 
 
 class _Experiment:
-    def __init__(self, system: ModelSystem, requests: Sequence[Request], arrays: Arrays, plan: Plan) -> None:
-        self.system, self.requests, self.plan = system, requests, plan
-        self.observables = observables_for(system, requests, arrays)
-        offers = [it.offer for it in self.observables]
-        if any(isinstance(offer.measure, DecayRate) for offer in offers):
-            raise InputError("decay_rate cannot be simulated. Use qjax.solve.")
-        self.rewards = [offer for offer in offers if isinstance(offer.measure, Reward | Wait)]
-        self.walker, *alarms = _walker(system)
-        self.tables = [*alarms, *(table_for(system, offer) for offer in self.rewards)]
+    def __init__(
+        self, system: ModelSystem, requests: Sequence[Request], wanted: list[Observable], plan: Plan, outcome: Outcome
+    ) -> None:
+        self.system = system
+        self.requests = requests
+        self.observables = wanted
+        self.plan = plan
+        self.outcome = outcome
+        self.rewards = list(dict.fromkeys(it.offer for it in wanted if isinstance(it.offer.measure, Reward | Wait)))
+        self.walker, alarms = _walker(system)
+        self.tables = [alarms, *(table_for(system, offer) for offer in self.rewards)]
 
-    def at(self, block: Block, point: int) -> Outcome:
-        nothing = np.full(len(self.requests), np.nan)
-        if not block.valid[point]:
-            return Outcome(nothing, nothing, INVALID, False)
-        graph, plan = self.system.graph, self.plan
-        shares, alarm_rates, *earned = (table[:, point] for table in block.tables)
-        rates = block.rates[graph.chain.rate, point]
-        rates[graph.has_alarm] = shares
-        tallies, levels, moves, at_once = [], [], [], max(EVENTS_AT_ONCE // plan.events, 1)
+    def run(self, group: PointGroup, point: int) -> int | None:
+        """Writes a point's estimates into `outcome`, and gives its status, or None if it needs a higher cut."""
+        if not group.valid[point]:
+            return INVALID
+        graph, chain, plan = self.system.graph, self.system.chain, self.plan
+        alarm_rates, *columns = (table[:, point] for table in group.tables)
+        earned = dict(zip(self.rewards, columns, strict=True))
+        arrays = {name: values[point, None] for name, values in group.arrays.items()}
+        rates = group.rates[chain.rate, point]
+        rates[graph.has_alarm] = alarm_rates
+        summaries, levels, moves = [], [], []
+        at_once = max(EVENTS_AT_ONCE // plan.events, 1)
         for done in range(0, len(plan.seeds), at_once):
             seeds = plan.seeds[done : done + at_once]
-            for path in self.walker.paths(rates, alarm_rates, seeds, plan.events):
-                tally = Tally(self.system, dict(zip(self.rewards, earned, strict=True)), path, plan.first)
-                tallies.append([tally(it) for it in self.observables])
+            paths = self.walker.paths(rates, seeds, plan.events)
+            if graph.extent.is_cut and any(np.r_[overflows(chain), False][path.move].any() for path in paths):
+                return UNSTABLE if self._rises_for_ever(arrays, paths) else None
+            for seed, path in zip(seeds, paths, strict=True):
+                tally = Tally(self.system, earned, path, plan.first, seed)
+                summaries.append([tally(it, POOLED_VALUES // len(plan.seeds)) for it in self.observables])
                 advance(1)
                 levels.append(_mean_levels(tally.path))
                 moves.append([np.count_nonzero(np.diff(path.level)), np.sum(path.move < len(rates))])
         level_changes, all_moves = np.array(moves).mean(0)
-        if level_changes < min(FEWEST_LEVEL_CHANGES, all_moves / 100) and rates[graph.chain.step > 0].any():
-            return Outcome(nothing, nothing, NOT_CONVERGED, False)
+        if level_changes < min(FEWEST_LEVEL_CHANGES, all_moves / 100) and rates[chain.step > 0].any():
+            return NOT_CONVERGED
         early, late = np.transpose(levels)
         if _grows(early, late):
-            unstable = graph.chain.order and late.mean() > graph.chain.top + 1
-            return Outcome(nothing, nothing, UNSTABLE if unstable else NOT_CONVERGED, False)
-        level = (early + late) / 2
-        arrays = {name: values[point, None] for name, values in block.arrays.items()}
-        return Outcome(*self._jackknife(tallies, arrays), OK, level.std() > SPREAD * max(level.mean(), 1))
+            return UNSTABLE if chain.order and late.mean() > chain.top + 1 else NOT_CONVERGED
+        row, level = group.rows[point], (early + late) / 2
+        self.outcome.estimates[row], self.outcome.standard_errors[row] = self._jackknife(summaries, arrays)
+        self.outcome.unsettled[row] = level.std() > SPREAD * max(level.mean(), 1)
+        return OK
 
-    def _jackknife(self, tallies: list[Any], arrays: Arrays) -> tuple[np.ndarray, np.ndarray]:
+    def _rises_for_ever(self, arrays: Arrays, paths: list[Path]) -> bool:
+        """Growth shows nothing where rates depend on the level, so the drift far above the cut decides."""
+        if fixed_times(self.system):
+            return False  # the chain's rates are not those of the model
+        chain = self.system.chain
+        occurs = np.zeros((1, chain.sizes[-1]), bool)
+        for path in paths:
+            occurs[0, chain.phase[path.state[path.level == chain.top]]] = True
+        return bool(_drifts_up(self.system, {**arrays, KILLING: np.zeros((1, 1))}, occurs)[0])
+
+    def _jackknife(self, summaries: list[list[Summary]], arrays: Arrays) -> tuple[np.ndarray, np.ndarray]:
         """Each measure from all runs together, and its standard error from how it moves when one is left out."""
-        runs, values = len(tallies), dict[Observable, np.ndarray]()
-        for wanted, column in zip(self.observables, zip(*tallies, strict=True), strict=True):
-            totals = np.array([[*above, below] for above, below in column])
-            pooled = totals.sum(0) - np.r_[0 * totals[:1], totals]
-            with np.errstate(all="ignore"):
-                ratios = pooled[:, :-1] / pooled[:, -1:]
-            values[wanted] = ratios if wanted.arguments else ratios[:, 0]
+        runs = len(summaries)
+        by_observable = zip(self.observables, zip(*summaries, strict=True), strict=True)
+        values = {wanted: pooled(wanted, column, self.plan.student) for wanted, column in by_observable}
         arrays = {name: np.repeat(x, runs + 1, axis=0) for name, x in arrays.items()}
         read = Reader(self.system, arrays, runs + 1, lambda offer, arguments: values[observable(offer, arguments)])
         results = np.reshape([read(request).ravel() for request in self.requests], (-1, runs + 1))
@@ -110,9 +146,16 @@ class _Experiment:
             return results[:, 0], np.sqrt((runs - 1) * results[:, 1:].var(1))
 
 
+@jit_by_kernel
+def _drifts_up(system: ModelSystem, arrays: Arrays, occurs: Array) -> Array:
+    drift, table = far_drift(system.graph)
+    return drift.judge(table.evaluate(arrays, (1,)), occurs).unstable
+
+
 def _mean_levels(path: Path) -> list[float]:
     """Over the first half of the moves, and over the second."""
-    return [np.average(x, weights=w) for x, w in zip(*(np.array_split(it, 2) for it in path[2:]), strict=True)]
+    halves = zip(np.array_split(path.level, 2), np.array_split(path.stay, 2), strict=True)
+    return [np.average(levels, weights=stays) for levels, stays in halves]
 
 
 def _grows(early: np.ndarray, late: np.ndarray) -> bool:
@@ -124,11 +167,29 @@ def _grows(early: np.ndarray, late: np.ndarray) -> bool:
 
 
 @functools.lru_cache(maxsize=128)
-def _walker(system: ModelSystem) -> tuple[Walker, Table, Table]:
-    """Also each alarm move's share, and each model state's alarm. The chain's own rates make those exponential."""
+def _walker(system: ModelSystem) -> tuple[Walker, Table]:
+    """Also the rate of each move of a `deterministic` event, which the chain's own rates make exponential."""
     graph = system.graph
     moves = np.flatnonzero(graph.has_alarm)
-    weights = [family.timed.step.weight for family in graph.families]
-    shares = Spread(weights, graph.family_of_move[moves], graph.chain.level[graph.chain.source[moves]])
-    alarms = graph.by_state([it.options.alarm.rate if it.options.alarm else ZERO for it in graph.stretches])
-    return Walker(graph.chain, graph.has_alarm), Table(shares), Table(alarms)
+    rates = [it.timed.step.weight * (it.stretch.options.alarm or Alarm(ONE, ZERO)).rate for it in graph.families]
+    alarms = Spread(rates, graph.family_of_move[moves], graph.chain.level[graph.chain.source[moves]])
+    return Walker(graph.chain, _timers(system), system.model.time == "discrete"), Table(alarms)
+
+
+def _timers(system: ModelSystem) -> Timers:
+    """One for each Fixed, services before arrivals, and a last one for the `deterministic` events if there are any."""
+    graph, chain = system.graph, system.chain
+    fixed = [name for name in graph.phases.names if name in fixed_times(system)]
+    count = len(fixed) + bool(graph.has_alarm.any())
+    of_move = np.where(graph.has_alarm, len(fixed), -1)
+    running = np.ones((len(chain.level), count), int)
+    for timer, name in enumerate(fixed):
+        own = graph.by_move([family.timed.step.source.process == name for family in graph.families]).astype(bool)
+        of_move[own] = timer
+        if name in graph.phases.services:
+            busy = np.array([it.busy[graph.phases.names.index(name)] for it in graph.stretches])[graph.stretch_of_state]
+            running[:, timer] = busy
+            if (unclear := (busy[chain.target] > 0) & (busy[chain.target] < busy[chain.source] - own)).any():
+                place = graph.describe(int(unclear.argmax()))
+                raise ModelError(f"In {place}: some services of {name} stop and others go on, without saying which.")
+    return Timers(of_move, running, np.arange(count) == len(fixed))

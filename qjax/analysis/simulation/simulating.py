@@ -102,21 +102,24 @@ def simulate(
     replications = whole_number(replications, "replications", 2, MAX_REPLICATIONS)
     events = whole_number(events, "events", 100, MAX_EVENTS)
     seeds = np.random.SeedSequence(whole_number(seed, "seed", 0, 2**128)).spawn(replications)
-    plan = Plan(seeds, events, int(events * _share(warm_up, "warm_up", 0, 0.9)))
     confidence = _share(confidence, "confidence", 0.5, 0.999999)
+    student = stdtrit(replications - 1, (1 + confidence) / 2)
+    plan = Plan(seeds, events, int(events * _share(warm_up, "warm_up", 0, 0.9)), student)
     plain, axes = broadcast_by_name(model, params)
     call = bind_plain(model, plain, "simulate")
     problem = problem_for(model, call)
     with progress_bar(math.prod(call.shape) * replications, "runs"):
         outcome = problem.each(lambda system, arrays: run_experiments(system, arrays, list(requests.values()), plan))
     refuse_negative_rate(problem.systems[0], call, outcome.status)
-    estimates, errors = (dict(zip(requests, np.moveaxis(part, -1, 0), strict=True)) for part in outcome[:2])
+    estimates, errors = (
+        dict(zip(requests, np.moveaxis(part, -1, 0), strict=True))
+        for part in (outcome.estimates, outcome.standard_errors)
+    )
     if unsettled := np.sum(outcome.unsettled):
         where = f" at {unsettled} points" if call.shape else ""
         warnings.warn(f"The runs differ widely{where}, so the intervals may miss. Raise events.", stacklevel=2)
     if unseen := [name for name, x in estimates.items() if np.any(np.isnan(x + errors[name]) & (outcome.status == OK))]:
         warnings.warn(f"The runs saw too little to estimate {', '.join(unseen)}.", stacklevel=2)
-    student = stdtrit(replications - 1, (1 + confidence) / 2)
     half_width = {name: student * x for name, x in errors.items()}
     return Simulation(
         estimates, half_width, Status(outcome.status), confidence, points_of_call(model, plain, call, axes)

@@ -2,17 +2,18 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from numpy.random import SeedSequence
 
 from qjax.analysis.formulas import Observable
 from qjax.analysis.observables import reward_table, share_keys
+from qjax.analysis.simulation.customers import follow_customers, seats_table
+from qjax.analysis.simulation.pooling import Summary, summary_of, thinned
 from qjax.analysis.system import ModelSystem
-from qjax.errors import InputError
 from qjax.language.compiled import Graph
 from qjax.language.measure_names import Offer
-from qjax.language.measures import Count, Flow, Mean, Occupancy, Period, Share, Wait
+from qjax.language.measures import Count, Flow, Mean, Measure, Occupancy, Period, Picker, Share, Wait
 from qjax.language.seating import traffic_of
 from qjax.language.table import Table
 from qjax.qbd.paths import Path
@@ -24,34 +25,48 @@ ENDED = 0.95
 class Tally:
     """The path counts from move `first` on. `earned` has the values of `table_for` each Mean and Flow."""
 
-    def __init__(self, system: ModelSystem, earned: Mapping[Offer, np.ndarray], path: Path, first: int) -> None:
-        self.system, self.graph, self.earned, self.whole, self.first = system, system.graph, earned, path, first
+    def __init__(
+        self, system: ModelSystem, earned: Mapping[Offer, np.ndarray], path: Path, first: int, seed: SeedSequence
+    ) -> None:
+        self.system = system
+        self.graph = system.graph
+        self.earned = earned
+        self.whole = path
+        self.first = first
         self.path = Path(*(part[first:] for part in path))
         self.duration = self.path.stay.sum()
-        self.samples: dict[Any, np.ndarray | None] = {}
+        self.samples: dict[Measure, np.ndarray | None] = {}
+        self.seed = seed
 
-    def __call__(self, observable: Observable) -> tuple[np.ndarray, float]:
-        """The total has one entry for each argument."""
+    @property
+    def random(self) -> np.random.Generator:
+        """Apart from the path's own numbers, and the same for each measure whatever others are asked for."""
+        return np.random.Generator(np.random.PCG64(self.seed).jumped())
+
+    def __call__(self, observable: Observable, most_values: int) -> Summary:
         offer, path = observable.offer, self.path
         measure, arguments = offer.measure, np.array(observable.arguments or [1])
         if isinstance(measure, Mean):
             states = reward_table(self.system, offer)[0]
-            return np.array([(self._times[states] * self.earned[offer]).sum()]), self.duration
+            return Summary(np.array([(self._times[states] * self.earned[offer]).sum()]), self.duration)
         if isinstance(measure, Flow):
-            weights = self.earned[offer]
-            return np.array([(self._counts[:-1] * weights).sum()]), self.duration
+            return Summary(np.array([(self._counts[:-1] * self.earned[offer]).sum()]), self.duration)
         if isinstance(measure, Share):
-            keys = share_keys(self.system, offer)[path.state]
+            values, key = np.unique(share_keys(self.system, offer), return_inverse=True)
             weights = path.stay if measure.after is None else np.r_[0, _masks(self.graph, offer)[0][path.move[:-1]]]
-            return _statistic("pmf", arguments, keys, weights)
-        if isinstance(measure, Occupancy):
-            times = np.bincount(path.level, path.stay * _masks(self.graph, offer)[0][path.state])
-            return _statistic(offer.statistic, arguments, np.arange(len(times), dtype=float) - measure.minus, times)
-        if measure not in self.samples:
-            self.samples[measure] = self._waits(offer) if isinstance(measure, Wait) else self._passages(offer)
-        if (samples := self.samples[measure]) is None:
-            return np.full(len(arguments), np.nan), 1.0
-        return _statistic(offer.statistic, arguments, samples, np.ones_like(samples))
+            weights = np.bincount(key[path.state], weights, len(values))
+        elif isinstance(measure, Occupancy):
+            weights = np.bincount(path.level, path.stay * _masks(self.graph, offer)[0][path.state])
+            values = np.arange(len(weights), dtype=float) - measure.minus
+        else:
+            if measure not in self.samples:
+                self.samples[measure] = self._waits(offer) if isinstance(measure, Wait) else self._passages(offer)
+            if (samples := self.samples[measure]) is None:
+                return Summary(np.full(len(arguments), np.nan), np.nan)
+            values, weights = np.unique(samples, return_counts=True)
+        if offer.statistic == "quantile":
+            return thinned(values, weights, most_values, self.random.random())
+        return summary_of(offer.statistic or "pmf", arguments, values, weights)
 
     @functools.cached_property
     def _times(self) -> np.ndarray:
@@ -77,27 +92,22 @@ class Tally:
         return (elapsed[stops] - elapsed[starts])[wanted[stops]]
 
     def _waits(self, offer: Offer) -> np.ndarray | None:
-        """The k-th customer to come is the k-th to stop waiting."""
-        path, chain = self.whole, self.graph.chain
         assert isinstance(offer.measure, Wait)
-        (tagged,), in_service = _masks(self.graph, offer), self.earned[offer]
-        if offer.measure.service and in_service.max() > 1:
-            raise InputError(f"{offer.name} is simulated only where one is served at a time. Use mean_sojourn.")
-        done_with = in_service * (not offer.measure.service)
-        move, now = path.move[:-1], np.cumsum(path.stay)
-        come = np.cumsum(np.r_[chain.step > 0, False][move])
-        gone = come - (path.level - done_with[path.state])[1:]
-        arrivals = self.first + np.flatnonzero(tagged[move[self.first :]])
-        ends = np.searchsorted(gone, come[arrivals])
-        ended = ends < len(move)
-        return None if ended.sum() + 1 < ENDED * len(arrivals) else now[ends[ended]] - now[arrivals[ended]]
+        (tagged,) = _masks(self.graph, offer)
+        customers = follow_customers(self.system, offer, self.whole, self.earned[offer], self.random)
+        counted = tagged[self.whole.move[customers.came]] & (customers.came >= self.first)
+        ended = counted & (customers.ended < len(self.whole.move))
+        if ended.sum() + 1 < ENDED * counted.sum():
+            return None
+        now, kept = np.cumsum(self.whole.stay), ended & customers.qualifies
+        return now[customers.ended[kept]] - now[customers.came[kept]]
 
 
 @functools.lru_cache(maxsize=512)
 def table_for(system: ModelSystem, offer: Offer) -> Table:
     """What the states earn for a Mean, or the moves for a Flow, whose transitions are counted as they happen."""
     if isinstance(offer.measure, Wait):
-        return traffic_of(system.graph).table
+        return seats_table(system)
     if isinstance(flow := offer.measure, Flow):
         return Table(system.graph.of_moves(offer.name, flow.transitions))
     return reward_table(system, offer)[1]
@@ -108,7 +118,7 @@ def _masks(graph: Graph, offer: Offer) -> list[np.ndarray]:
     """What a law or a share needs to know of the chain's states and moves."""
     name, measure = offer.name, offer.measure
 
-    def picked(picker: Any) -> np.ndarray:
+    def picked(picker: Picker | None) -> np.ndarray:
         return np.r_[graph.picked(name, picker or (lambda t, p: True)), False]
 
     if isinstance(measure, Occupancy):
@@ -121,22 +131,4 @@ def _masks(graph: Graph, offer: Offer) -> list[np.ndarray]:
     assert isinstance(measure, Wait) and graph.model.queue
     traffic = traffic_of(graph)
     traffic.check()
-    if graph.model.queue.leaves or graph.model.queue.rejoins or abs(graph.chain.step).max() > 1:
-        raise InputError(f"{name} is simulated only where all come singly and are served once.")
-    return [
-        np.r_[traffic.by_arrival & (graph.chain.step > 0), False] & picked(measure.given),
-    ]
-
-
-def _statistic(
-    statistic: Any, arguments: np.ndarray, values: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """Variances and quantiles are those of this path alone, and are averaged over the paths."""
-    if not (total := weights.sum()):
-        return np.zeros(len(arguments)), 0.0
-    if statistic == "quantile":
-        return np.quantile(values, arguments, weights=weights, method="inverted_cdf") * total, total
-    if statistic == "var":
-        values, arguments = values - (weights * values).sum() / total, np.array([2])
-    function = {"pmf": np.equal, "cdf": np.less_equal, "tail": np.greater}.get(statistic, np.power)
-    return (function(values, arguments[:, None]) * weights).sum(1), total
+    return [np.r_[traffic.by_arrival, False] & picked(measure.given)]

@@ -1,16 +1,27 @@
 """Following some points over time: choosing the cut-off and the method for each, until its error is small enough."""
 
 import functools
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from types import ModuleType
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from qjax.analysis.formulas import Reader, observable, observables_for
-from qjax.analysis.observables import Block, blocks, padded_size, refuse_a_cut, reward_table, share_keys
-from qjax.analysis.steady.evaluation import STATES, Request
+from qjax.analysis.formulas import Reader, Request, observable, observables_for
+from qjax.analysis.observables import (
+    PointGroup,
+    exact_at_every_level,
+    fixed_times,
+    more_levels,
+    padded_size,
+    point_groups,
+    reward_table,
+    share_keys,
+    with_higher_cut,
+)
+from qjax.analysis.steady.evaluation import STATES
 from qjax.analysis.system import Arrays, ModelSystem, batch_shape
 from qjax.analysis.transient.initial import initial_for
 from qjax.analysis.transient.snapshot import Snapshot
@@ -18,8 +29,8 @@ from qjax.errors import InputError
 from qjax.language.measure_names import Offer
 from qjax.language.measures import Occupancy, Reward, Share
 from qjax.limits import MAX_MOMENT
-from qjax.qbd import resolvent, uniformization
-from qjax.qbd.truncation import Truncation, outflow
+from qjax.qbd import resolvent, slot_by_slot, uniformization
+from qjax.qbd.truncation import Truncation, outflow, overflows
 from qjax.status import INVALID, NOT_CONVERGED, OK
 
 CUT_TOLERANCE, TOLERANCE = 1e-10, 1e-6
@@ -30,8 +41,10 @@ SETTLED, TOO_LOW, UNSOLVED = range(3)
 SMALL_WORK, MOST_WORK = 3e7, 5e10
 MOST_NUMBERS, CACHED_NUMBERS = 2**27, 2**18
 
+_truncation = functools.lru_cache(maxsize=16)(Truncation)
 
-class Course(NamedTuple):
+
+class TimeSeries(NamedTuple):
     """The points come first, and each of `values` has the times last."""
 
     values: list[np.ndarray]
@@ -40,56 +53,104 @@ class Course(NamedTuple):
     cut_off: np.ndarray
 
 
-def blank_course(system: ModelSystem, requests: Sequence[Request], points: int, times: int) -> Course:
-    def own_axes(request: Request) -> tuple[int, ...]:
-        if request.name == STATES and request.arguments:
-            return (len(system.labels(int(request.arguments[0]))),)
-        return () if request.arguments is None else (len(request.arguments),)
+class Question(NamedTuple):
+    """`times` rise, and there is at least one. `states` lists those of each level whose probabilities are requested."""
 
-    values = [np.full((points, *own_axes(request), times), np.nan) for request in requests]
-    return Course(values, np.full(points, NOT_CONVERGED, np.int32), np.full(points, np.nan), np.zeros(points, int))
+    requests: Sequence[Request]
+    rewards: list[Offer]
+    states: dict[Request, list[Mapping[str, object]]]
+    times: np.ndarray
+    arrivals: int
+
+    def unanswered(self, points: int) -> TimeSeries:
+        def own_axes(request: Request) -> tuple[int, ...]:
+            listed = self.states.get(request, request.arguments)
+            return () if listed is None else (len(listed),)
+
+        return TimeSeries(
+            values=[np.full((points, *own_axes(request), len(self.times)), np.nan) for request in self.requests],
+            status=np.full(points, NOT_CONVERGED, np.int32),
+            error_bound=np.full(points, np.nan),
+            cut_off=np.zeros(points, int),
+        )
 
 
-_truncation = functools.lru_cache(maxsize=16)(Truncation)
+def follow(
+    system: ModelSystem, arrays: Arrays, requests: Sequence[Request], times: np.ndarray, arrivals: int
+) -> TimeSeries:
+    if system.graph.has_alarm.any():
+        raise InputError("Transients are not offered for a model with a deterministic time. Use an exponential one.")
+    if fixed := fixed_times(system):
+        raise InputError(f"Transients are not offered where {fixed[0]} is a Fixed time. Use an Erlang distribution.")
+    offers = [it.offer for it in observables_for(system, [it for it in requests if it.name != STATES], arrays)]
+    for offer in offers:
+        refuse_steady(offer)
+    rewards = [offer for offer in offers if isinstance(offer.measure, Reward)]
+    levels = {it: _level_of(it) for it in requests if it.name == STATES}
+    states = {request: system.reaching(level).labels(level) for request, level in levels.items()}
+    question = Question(requests, rewards, states, times, arrivals)
+
+    shape = batch_shape(arrays)
+    series = question.unanswered(math.prod(shape))
+    rows = np.arange(math.prod(shape))
+    current: ModelSystem | None = exact_at_every_level(system, offers).reaching(arrivals)
+    while current and rows.size:
+        tables = [initial_for(current).table, *(reward_table(current, offer)[1] for offer in rewards)]
+        groups = point_groups(current, tables, arrays, rows, 2 * len(current.chain.level))
+        rows = np.concatenate([Evolution(current, question, group, series).solve() for group in groups])
+        current = with_higher_cut(current) if rows.size and current.graph.extent.is_cut else None
+    return jax.tree.map(lambda part: part.reshape(shape + part.shape[1:]), series)
 
 
-def _higher(levels: int, order: int) -> int:
-    """Each cut is compiled once. While they are small, that costs more than the levels that are not needed."""
-    return levels * (4 if levels * order < 4096 else 2)
+class Evolution:
+    """Writes the answers of a group of points into `series`. Its tables are that of the start, then the rewards'."""
 
-
-class Horizon:
-    """The tables of `block` are that of the start, then those of `rewards`. `times` rise, and there is at least one."""
-
-    def __init__(
-        self, system: ModelSystem, requests: Sequence[Request], rewards: list[Offer], block: Block, times: np.ndarray
-    ) -> None:
-        self.system, self.requests, self.block, self.times = system, requests, block, times
-        self.earned = dict(zip(rewards, block.tables[1:], strict=True))
+    def __init__(self, system: ModelSystem, question: Question, group: PointGroup, series: TimeSeries) -> None:
+        self.system = system
+        self.question = question
+        self.group = group
+        self.series = series
+        start, *earned = group.tables
+        self.earned = dict(zip(question.rewards, earned, strict=True))
+        self.first_states, self.first_chances = initial_for(system).distribution(question.arrivals, group.arrays, start)
         chain = system.chain
-        self.leaving = outflow(chain, block.rates, (chain.source != chain.target) | (chain.step != 0))
-        self.rising = outflow(chain, block.rates, chain.step > 0).max(0)
-        self.course = blank_course(system, requests, len(block.valid), len(times))
+        self.leaving = outflow(
+            chain, group.rates, (chain.source != chain.target) | (chain.step != 0) | overflows(chain)
+        )
+        self.rising = outflow(chain, group.rates, (chain.step > 0) | overflows(chain)).max(0)
+        self.longest_jump = chain.step.max(initial=1)
 
-    def follow(self, arrivals: int) -> Course:
-        chain, block, status = self.system.chain, self.block, self.course.status
-        self.start = initial_for(self.system).distribution(arrivals, block.arrays, block.tables[0])
-        status[~(block.valid & (self.start[1].sum(0) > 1 - 1e-9))] = INVALID
-        levels = FEWEST_LEVELS if chain.order else 0
-        while chain.order and chain.boundary + levels * chain.order <= self.start[0].max(initial=0):
-            levels = _higher(levels, chain.order)
-        points, moves = np.flatnonzero(status != INVALID), chain.in_tail.sum()
-        while points.size and 16 * levels * moves < MOST_NUMBERS:
-            points, levels = self._try(_truncation(chain, levels), points), _higher(levels, chain.order)
-        return self.course
+    def solve(self) -> np.ndarray:
+        """Gives the rows of the points that need more levels than this system could give them."""
+        chain, rows = self.system.chain, self.group.rows
+        valid = self.group.valid & (self.first_chances.sum(0) > 1 - 1e-9)
+        self.series.status[rows[~valid]] = INVALID
+        for values in (*self.series.values, self.series.error_bound):
+            values[rows[~valid]] = np.nan
+        points = np.flatnonzero(valid)
+        if not chain.order:
+            return rows[self._try(_truncation(chain, 0), points)]
+        levels = FEWEST_LEVELS
+        while chain.boundary + levels * chain.order <= self.first_states.max(initial=0):
+            levels = more_levels(levels, chain.order)
+        while points.size and 16 * levels * chain.in_tail.sum() < MOST_NUMBERS:
+            points = self._try(_truncation(chain, levels), points)
+            levels = more_levels(levels, chain.order)
+        return rows[points]
 
     def _try(self, cut: Truncation, points: np.ndarray) -> np.ndarray:
         """Solve what this cut can, and return the points that need a higher one."""
-        work = uniformization.work(cut, self.leaving.max(0), self.times)
+        times, fastest = self.question.times, self.leaving.max(0)
+        outcome = np.full(len(fastest), UNSOLVED)
+        if self.system.model.time == "discrete":
+            if slot_by_slot.work(cut, times) <= MOST_WORK:
+                outcome[points] = self._run(slot_by_slot, cut, points)
+            return np.flatnonzero(outcome == TOO_LOW)
+        fits = cut.incoming_size <= MOST_NUMBERS
+        work = uniformization.work(cut, fastest, times) if fits else np.full(len(fastest), np.inf)
         points = points[np.argsort(work[points], kind="stable")]
-        other_work = resolvent.work(cut, self.times)
+        other_work = resolvent.work(cut, times, fastest[points].max(initial=0))
         possible = other_work <= MOST_WORK and resolvent.numbers(cut) <= MOST_NUMBERS
-        outcome = np.full(len(work), UNSOLVED)
         stiff = points[possible & (work[points] > max(SMALL_WORK, other_work))]
         outcome[stiff] = self._run(resolvent, cut, stiff)
         rest = points[(outcome[points] == UNSOLVED) & (work[points] <= MOST_WORK)]
@@ -97,34 +158,37 @@ class Horizon:
         return np.flatnonzero(outcome == TOO_LOW)
 
     def _run(self, method: ModuleType, cut: Truncation, points: np.ndarray) -> np.ndarray:
+        if not points.size:
+            return np.zeros(0, int)
         size = padded_size(len(points), CACHED_NUMBERS // method.numbers(cut))
-        padded = np.pad(points, (0, -len(points) % size), mode="edge") if points.size else points
-        return np.ravel([self._run_chunk(method, cut, chunk) for chunk in padded.reshape(-1, size)])[: len(points)]
+        chunks = np.pad(points, (0, -len(points) % size), mode="edge").reshape(-1, size)
+        return np.ravel([self._run_chunk(method, cut, chunk) for chunk in chunks])[: len(points)]
 
     def _run_chunk(self, method: ModuleType, cut: Truncation, points: np.ndarray) -> np.ndarray:
-        course, start, highest = self.course, np.zeros((cut.size + 1, len(points))), len(cut.first) - 2
-        start[self.start[0]] = self.start[1][:, points]
-        arrays = {name: values[points] for name, values in self.block.arrays.items()}
-        results = [values[points] for values in course.values]
-        error, too_low = np.zeros(len(points)), np.zeros(len(points), bool)
-        rates, leaving = self.block.rates[:, points], self.leaving[:, points]
-        for index, moment in method.moments(cut, rates, leaving, start, self.times):
+        series, times, rows = self.series, self.question.times, self.group.rows[points]
+        start = np.zeros((cut.size + 1, len(points)))
+        start[self.first_states] = self.first_chances[:, points]
+        arrays = {name: values[points] for name, values in self.group.arrays.items()}
+        results = [values[rows] for values in series.values]
+        error = np.zeros(len(points))
+        too_low = np.zeros(len(points), bool)
+        for index, moment in method.moments(cut, self.group.rates[:, points], self.leaving[:, points], start, times):
             # A Poisson count of mean m has a k-th moment of at most (m + k)^k.
-            beyond = self.rising[points] * self.times[index] + 1 + MAX_MOMENT
-            snapshot = Snapshot(cut, moment, highest + beyond * (cut.levels > 0))
+            beyond = self.longest_jump * (self.rising[points] * times[index] + 1 + MAX_MOMENT)
+            snapshot = Snapshot(cut, moment, cut.highest + beyond * cut.leaks)
             read = Reader(self.system, arrays, len(points), functools.partial(self._read, snapshot, points))
-            for request, values in zip(self.requests, results, strict=True):
-                level = int(request.arguments[0]) if request.name == STATES and request.arguments else None
-                values[..., index] = read(request) if level is None else snapshot.state_probabilities(level)
+            for request, values in zip(self.question.requests, results, strict=True):
+                values[..., index] = self._by_state(snapshot, request) if request.name == STATES else read(request)
             error = np.maximum(error, snapshot.error)
-            too_low |= (snapshot.error_of_cut > CUT_TOLERANCE) & (cut.levels > 0)
+            too_low |= (snapshot.error_of_cut > CUT_TOLERANCE) & cut.leaks
             if not (error <= TOLERANCE).any():
                 break
         solved = error <= TOLERANCE
-        done = points[solved]
-        course.status[done], course.error_bound[done], course.cut_off[done] = OK, error[solved], highest
-        for kept, values in zip(course.values, results, strict=True):
-            kept[done] = values[solved]
+        series.status[rows[solved]] = OK
+        series.error_bound[rows[solved]] = error[solved]
+        series.cut_off[rows[solved]] = cut.highest
+        for kept, values in zip(series.values, results, strict=True):
+            kept[rows[solved]] = values[solved]
         return np.select([too_low, solved], [TOO_LOW, SETTLED], UNSOLVED)
 
     def _read(self, snapshot: Snapshot, points: np.ndarray, offer: Offer, arguments: np.ndarray) -> np.ndarray:
@@ -133,6 +197,20 @@ class Horizon:
         if isinstance(offer.measure, Share):
             return snapshot.shares(share_keys(self.system, offer), arguments)
         return snapshot.reward(reward_table(self.system, offer)[0], self.earned[offer][:, points])
+
+    def _by_state(self, snapshot: Snapshot, request: Request) -> np.ndarray | float:
+        """States are matched by their variables, as another cut may give a level some that cannot occur."""
+        level = _level_of(request)
+        if level > snapshot.cut.highest:
+            return 0.0
+        column = {tuple(state.values()): place for place, state in enumerate(self.system.labels(level))}
+        columns = [column.get(tuple(state.values()), -1) for state in self.question.states[request]]
+        return np.pad(snapshot.state_probabilities(level), ((0, 0), (0, 1)))[:, columns]
+
+
+def _level_of(request: Request) -> int:
+    assert request.arguments
+    return int(request.arguments[0])
 
 
 def holds_at_any_time(offer: Offer) -> bool:
@@ -145,22 +223,3 @@ def refuse_steady(offer: Offer) -> None:
             f"{offer.name} is defined only in the steady state. A transient gives means, flows, the law of the level, "
             "and formulas of these that have steady_only=False."
         )
-
-
-def follow(
-    system: ModelSystem, arrays: Arrays, requests: Sequence[Request], times: np.ndarray, arrivals: int
-) -> Course:
-    refuse_a_cut(system)
-    if system.graph.has_alarm.any():
-        raise InputError("Transients are not offered for a model with a deterministic time. Use an exponential one.")
-    offers = [it.offer for it in observables_for(system, [it for it in requests if it.name != STATES], arrays)]
-    for offer in offers:
-        refuse_steady(offer)
-    rewards = [offer for offer in offers if isinstance(offer.measure, Reward)]
-    tables = [initial_for(system).table, *(reward_table(system, offer)[1] for offer in rewards)]
-    courses = [
-        Horizon(system, requests, rewards, block, times).follow(arrivals)
-        for block in blocks(system, tables, arrays, 2 * len(system.chain.level))
-    ] or [blank_course(system, requests, 0, len(times))]
-    shape = batch_shape(arrays)
-    return jax.tree.map(lambda *parts: np.concatenate(parts).reshape(shape + parts[0].shape[1:]), *courses)

@@ -1,19 +1,28 @@
 """The start of a transient: the model's own, after some arrivals that take no time."""
 
 import functools
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from qjax.analysis.system import Arrays, ModelSystem
 from qjax.distributions.elimination import stationary_vector
 from qjax.language.compiled import Family, Graph
-from qjax.language.measures import times_named
+from qjax.language.measures import labels_of, times_named
 from qjax.language.parameters import rate_names
 from qjax.language.steps import Phase
 from qjax.language.table import Spread, Table
-from qjax.language.transitions import PLAIN
+from qjax.language.transitions import PLAIN, Label
 
 Place = tuple[int, Phase]
+
+
+class _Arrival(NamedTuple):
+    family: Family
+    first_row: int  # of its rates in the table
+    customers: int
+    other_events: int  # that happen in the same slot
 
 
 class Initial:
@@ -22,9 +31,14 @@ class Initial:
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
         parts, rows = [], 0
-        self.arrivals: dict[Phase, list[tuple[Family, int]]] = {}
-        for family in _arrival_families(graph):
-            self.arrivals.setdefault(family.stretch.phase, []).append((family, rows))
+        self.arrivals: dict[Phase, list[_Arrival]] = {}
+        label = graph.model.queue.arrival if graph.model.queue else "arrival"
+        for family in _arrival_families(graph, label):
+            step = family.timed.step
+            named = times_named(step.label or (), label)
+            others = len(labels_of(step.label or ())) - named
+            arrival = _Arrival(family, rows, max(step.jump, named, 1), others)
+            self.arrivals.setdefault(family.stretch.phase, []).append(arrival)
             parts.append(Spread([family.timed.rate], 0 * family.levels, family.levels))
             rows += len(family.levels)
         self.fresh = {}
@@ -49,32 +63,50 @@ class Initial:
         return np.concatenate(states), np.concatenate(chances)
 
     def _after_arrivals(self, count: int, values: np.ndarray) -> dict[Place, np.ndarray]:
-        chances: dict[Place, np.ndarray] = {(0, self.graph.rules.start): np.ones(values.shape[1])}
-        for _ in range(count):
-            before, chances = chances, {}
-            for (level, phase), chance in before.items():
-                rates = self._arrivals_at(level, phase, values)
-                total = sum(rate for _, rate in rates)
-                for after, rate in rates:
-                    if (share := chance * rate / np.where(total > 0, total, 1)).any():
-                        chances[after] = chances.get(after, 0) + share
-        return chances
+        by_count = {0: {(0, self.graph.rules.start): np.ones(values.shape[1])}}
+        for present in range(count):
+            for (level, phase), chance in by_count.pop(present, {}).items():
+                for arrival, share in self._arrivals_at(level, phase, values):
+                    step = arrival.family.timed.step
+                    # The last batch is cut short, which can be done only if each of its customers adds a level.
+                    excess = max(present + arrival.customers - count, 0)
+                    place = level + step.jump - excess, step.after
+                    if (chance * share).any() and not (excess and step.jump < arrival.customers):
+                        chances = by_count.setdefault(present + arrival.customers - excess, {})
+                        chances[place] = chances.get(place, 0) + chance * share
+        return {place: chance for place, chance in by_count.get(count, {}).items() if self._exists(*place)}
 
-    def _arrivals_at(self, level: int, phase: Phase, values: np.ndarray) -> list[tuple[Place, np.ndarray]]:
+    def _exists(self, level: int, phase: Phase) -> bool:
+        extent = self.graph.extent
+        return phase in extent.tail if level > extent.top else level in extent.reached[phase]
+
+    def _arrivals_at(self, level: int, phase: Phase, values: np.ndarray) -> Iterator[tuple[_Arrival, np.ndarray]]:
+        """Each with its probability. At each point, only the plainest kind counts that can happen there."""
         folded = min(level, self.graph.top + 1)
-        found = []
-        for family, first_row in self.arrivals.get(phase, []):
-            place = np.searchsorted(family.levels, folded)
-            if place < len(family.levels) and family.levels[place] == folded:
-                step = family.timed.step
-                found.append(((step.lands(level), step.after), np.maximum(values[first_row + place], 0)))
-        return found
+        by_kind: dict[tuple[int, int], list[tuple[_Arrival, np.ndarray]]] = {}
+        for arrival in self.arrivals.get(phase, []):
+            levels = arrival.family.levels
+            place = np.searchsorted(levels, folded)
+            if place < len(levels) and levels[place] == folded:
+                rate = np.maximum(values[arrival.first_row + place], 0)
+                by_kind.setdefault((arrival.other_events, arrival.customers), []).append((arrival, rate))
+        undecided = np.ones(values.shape[1], bool)
+        for kind in sorted(by_kind):
+            total = sum(rate for _, rate in by_kind[kind])
+            for arrival, rate in by_kind[kind]:
+                yield arrival, undecided * rate / np.where(total > 0, total, 1)
+            undecided = undecided & (total == 0)
+            if not undecided.any():
+                return
 
     def _arrival_phases(self, arrays: Arrays, points: int) -> np.ndarray:
         joint = np.ones((1, points))
         for name in self.graph.phases.arrivals:
             rates = [arrays[rate] for rate in rate_names(name, self.graph.model.parameters[name])]
-            moves = sum(rate * (arrays[f"{name}.D0"] + arrays[f"{name}.D{i + 1}"]) for i, rate in enumerate(rates))
+            moves = sum(rates) * arrays[f"{name}.D0"]
+            # Each class has its own rate, while the sizes of a BMAP's batches share one.
+            for mark in range(len(self.graph.rules.structure[name][1]) - 1):
+                moves = moves + rates[mark % len(rates)] * arrays[f"{name}.D{mark + 1}"]
             order = self.graph.phases.order(name)
             with np.errstate(all="ignore"):
                 own = stationary_vector(np.reshape(moves, (points, order, order)))
@@ -82,16 +114,10 @@ class Initial:
         return joint
 
 
-def _arrival_families(graph: Graph) -> list[Family]:
-    """Those that the queue names; failing that, those labelled "arrival", driven by a MAP, or raising the level.
-
-    Each brings one customer.
-    """
-    label = graph.model.queue.arrival if graph.model.queue else "arrival"
-    steps = [(family, family.timed.step) for family in graph.families]
-    changes = [
-        (it, step) for it, step in steps if step.jump in (0, 1) and (step.jump or step.after != it.stretch.phase)
-    ]
+def _arrival_families(graph: Graph, label: Label) -> list[Family]:
+    """Those with the label; failing that, those driven by a MAP; failing that, those that raise the level."""
+    steps = [(family, family.timed.step) for family in graph.families if not family.timed.step.absolute]
+    changes = [(it, step) for it, step in steps if step.jump > 0 or (step.jump == 0 and step.after != it.stretch.phase)]
     return (
         [family for family, step in changes if times_named(step.label or (), label)]
         or [family for family, step in changes if step.source.kind == "arrival"]

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from qjax.analysis.formulas import Request
 from qjax.analysis.points import Points
 from qjax.analysis.problem import Problem
 from qjax.analysis.result import Result, warn_of_lost_values
-from qjax.analysis.steady.evaluation import STATES, Request
+from qjax.analysis.steady.evaluation import STATES
 from qjax.analysis.tabulation import Columns, tabulate
-from qjax.analysis.transient.evolution import Course, follow, holds_at_any_time, refuse_steady
+from qjax.analysis.transient.evolution import TimeSeries, follow, holds_at_any_time, refuse_steady
 from qjax.arrays import as_array
 from qjax.distributions.checks import whole_number
 from qjax.language.measure_names import Offer
@@ -42,9 +43,12 @@ class Transient(Result):
         self._problem = problem
         self._arrivals = arrivals
         self._points = points
-        values, code, self.error_bound, self.cut_off = self._run(list(requests.values()))
-        self.status = Status(code)
-        self.measures = {name: x.reshape(code.shape + times.shape) for name, x in zip(requests, values, strict=True)}
+        series = self._run(list(requests.values()))
+        self.status = Status(series.status)
+        self.error_bound = series.error_bound
+        self.cut_off = series.cut_off
+        shape = series.status.shape + times.shape
+        self.measures = {name: values.reshape(shape) for name, values in zip(requests, series.values, strict=True)}
 
     def level_probabilities(self, highest: int) -> np.ndarray:
         """P(level = 0), ..., P(level = highest)."""
@@ -80,13 +84,13 @@ class Transient(Result):
         return self._more(Request(offer.name, tuple(argument.ravel().tolist())), argument.shape)
 
     def _more(self, request: Request, axes: tuple[int, ...]) -> np.ndarray:
-        (values,), code, _, _ = self._run([request])
-        if lost := np.sum((code != OK) & self.ok):
+        series = self._run([request])
+        if lost := np.sum((series.status != OK) & self.ok):
             warn_of_lost_values("state_probabilities" if request.name == STATES else request.name, lost, stacklevel=3)
-        return values.reshape(code.shape + axes + self.times.shape)
+        return series.values[0].reshape(series.status.shape + axes + self.times.shape)
 
-    def _run(self, requests: Sequence[Request]) -> Course:
+    def _run(self, requests: Sequence[Request]) -> TimeSeries:
         distinct, position = np.unique(self.times, return_inverse=True)
         times = distinct if distinct.size else np.zeros(1)
-        course = self._problem.each(lambda system, arrays: follow(system, arrays, requests, times, self._arrivals))
-        return course._replace(values=[values[..., position.ravel()] for values in course.values])
+        series = self._problem.each(lambda system, arrays: follow(system, arrays, requests, times, self._arrivals))
+        return series._replace(values=[values[..., position.ravel()] for values in series.values])

@@ -1,12 +1,22 @@
-"""The observables of a distribution at one time, and how wrong they can be."""
+"""The measures of a distribution at one time, and how wrong they can be.
+
+The truncated chain gives the probabilities p of the paths that stayed below the cut. Those that crossed it have a
+probability of at most `lost`, and earn at most `most` on average. So for a reward r,
+
+    |E[r] - p r| <= lost * most + sum over the method's deviations d of |d r| + floor
+
+With a tail, r is a polynomial in the level there, and `most` follows from `reach`. Above the cut of a chain that does
+not repeat, r is taken to grow by the same power of the level as it does below, so `most` is an estimate.
+"""
 
 import functools
-from collections.abc import Callable
 
 import numpy as np
 
 from qjax.analysis.formulas import Observable
+from qjax.analysis.weighted_values import quantiles, totals
 from qjax.language.measures import Occupancy
+from qjax.limits import MAX_MOMENT
 from qjax.qbd.truncation import Moment, Truncation
 
 
@@ -18,7 +28,9 @@ class Snapshot:
     """
 
     def __init__(self, cut: Truncation, moment: Moment, reach: np.ndarray) -> None:
-        self.cut, self.moment, self.reach = cut, moment, reach
+        self.cut = cut
+        self.moment = moment
+        self.reach = reach
         self.vectors = np.stack([moment.probabilities, *moment.deviations])
         self.error_of_cut = moment.lost
         self.error = moment.lost + moment.floor
@@ -29,6 +41,10 @@ class Snapshot:
         in_tail = states >= chain.boundary
         degree = (states[in_tail] - chain.boundary) // max(chain.order, 1)
         most = np.abs(earned[~in_tail]).max(0, initial=0)
+        if self.cut.leaks and not chain.order:
+            lower = np.abs(earned[2 * chain.level[states] <= chain.top]).max(0, initial=0)
+            growth = np.divide(most, lower, out=np.full_like(most, np.inf), where=lower > 0)
+            most = most * (self.reach / chain.top) ** np.minimum(np.log2(growth), MAX_MOMENT)
         for power in set(degree.tolist()):
             most = most + np.abs(earned[in_tail][degree == power]).max(0) * self.reach**power
         value = self._noted(np.einsum("vsp,sp->vp", self._folded[:, states], earned), most)
@@ -40,33 +56,32 @@ class Snapshot:
         return np.clip(self._noted(chances, 1), 0, 1).T
 
     def state_probabilities(self, level: int) -> np.ndarray:
-        chain, first = self.cut.chain, self.cut.first
-        if level + 1 >= len(first):
-            return np.zeros((len(self.reach), chain.order))
+        """Of a level that the truncation has."""
+        first = self.cut.first
         return np.clip(self._noted(self.vectors[:, first[level] : first[level + 1]], 1), 0, 1).T
 
     def level_law(self, observable: Observable) -> np.ndarray:
         measure, statistic = observable.offer.measure, observable.offer.statistic
         assert isinstance(measure, Occupancy)
-        arguments, by_level = np.array(observable.arguments or ()), self._by_level
-        values = np.arange(by_level.shape[1], dtype=float)[:, None] - measure.minus
+        arguments = np.array(observable.arguments or ())
+        values = np.arange(self.cut.highest + 1.0) - measure.minus
 
-        def mean_of(function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-            most = np.abs(function(self.reach + abs(measure.minus))) + np.abs(function(values[0]))
-            return self._noted((by_level * function(values)).sum(1), most)
+        def total(statistic: str, arguments: np.ndarray, most: np.ndarray | float) -> np.ndarray:
+            found = totals(statistic, arguments, values, self._by_level)
+            return self._noted(found.swapaxes(1, 2), most).T
 
-        if statistic in ("mean", "var"):
-            mean = mean_of(lambda x: x)
-            return mean if statistic == "mean" else np.maximum(mean_of(lambda x: (x - mean) ** 2), 0)
-        if statistic == "moment":
-            return np.stack([mean_of(lambda x: x**power) for power in arguments], axis=-1)  # noqa: B023
-        beyond = np.cumsum(by_level[:, ::-1], axis=1)[:, ::-1]
         if statistic == "quantile":
-            return (self._noted(beyond[:, 1:], 1).T[..., None] > 1 - arguments).sum(1) - float(measure.minus)
-        levels = arguments.astype(int) + measure.minus + (statistic == "tail")
-        chances = (by_level if statistic == "pmf" else beyond)[:, np.clip(levels, 0, len(values) - 1)]
-        outside = (levels >= len(values)) | ((levels < 0) & (statistic == "pmf"))
-        return np.clip(self._noted(np.where(outside[:, None], 0, chances), 1), 0, 1).T
+            total("tail", values, 1)
+            return quantiles(arguments, values, self._by_level[0], 1.0)
+        if statistic in ("pmf", "tail"):
+            return np.clip(total(statistic, arguments, 1), 0, 1)
+        farthest = self.reach + abs(measure.minus)
+        if statistic == "moment":
+            return total("moment", arguments, farthest ** arguments[:, None])
+        mean = total("moment", np.ones(1), farthest)
+        if statistic == "mean":
+            return mean[:, 0]
+        return np.maximum(self._noted((self._by_level * (values - mean) ** 2).sum(-1), 4 * farthest**2), 0)
 
     def _noted(self, results: np.ndarray, most: np.ndarray | float) -> np.ndarray:
         """`results` are a linear function of the probabilities, then of each deviation. A lost path earns `most`."""
@@ -79,7 +94,12 @@ class Snapshot:
 
     @functools.cached_property
     def _by_level(self) -> np.ndarray:
-        return np.add.reduceat(self.vectors, self.cut.first[:-1], axis=1)
+        """The levels come last. Jumps can leave one without states."""
+        count, _, points = self.vectors.shape
+        occupied = np.flatnonzero(np.diff(self.cut.first))
+        sums = np.zeros((count, points, self.cut.highest + 1))
+        sums[..., occupied] = np.add.reduceat(self.vectors, self.cut.first[occupied], axis=1).swapaxes(1, 2)
+        return sums
 
     @functools.cached_property
     def _folded(self) -> np.ndarray:

@@ -4,11 +4,11 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
+from qjax.analysis.formulas import Request
 from qjax.analysis.named_axes import broadcast_by_name
 from qjax.analysis.observables import bind_plain
 from qjax.analysis.points import points_of_call
 from qjax.analysis.problem import problem_for
-from qjax.analysis.steady.evaluation import Request
 from qjax.analysis.steady.solving import Names, requests_for
 from qjax.analysis.system import refuse_negative_rate
 from qjax.analysis.transient.evolution import holds_at_any_time, refuse_steady
@@ -32,7 +32,7 @@ def transient(
 
     Args:
         model: A built-in's name, or a `Model`.
-        times: The times since the start, in any order.
+        times: The times since the start, in any order. In discrete time, whole numbers of slots.
         initial_in_system: The number of customers at time 0.
         measures: The names to compute. By default, the model's means and probabilities that hold at any time.
         **params: The model's parameters, as for `solve`.
@@ -52,6 +52,8 @@ def transient(
     times = as_array(times, "times")
     if not (good := (times >= 0) & (times <= LARGEST_VALUE)).all():
         raise InputError(f"times must be from 0 to {LARGEST_VALUE:g}; got {times[~good].flat[0]:g}.")
+    if model.time == "discrete" and (between := times != times.round()).any():
+        raise InputError(f"{model.name} runs in slots, so times must be whole numbers; got {times[between].flat[0]:g}.")
     if (rows := math.prod(call.shape) * times.size) > MAX_POINTS_IN_MEMORY:
         raise InputError(f"Points times times make {rows:,}; the limit is {MAX_POINTS_IN_MEMORY:,}. Use qjax.sweep.")
     arrivals = whole_number(initial_in_system, "initial_in_system", 0, MAX_THRESHOLD)

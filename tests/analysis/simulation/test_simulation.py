@@ -113,7 +113,6 @@ def test_runs_that_are_too_short_say_so():
         ({"warm_up": 1000}, "warm_up"),
         ({"confidence": 95}, "confidence"),
         ({"measures": "decay_rate"}, "cannot be simulated"),
-        ({"measures": "var_sojourn"}, "one customer is served at a time"),
         ({"nu": 1}, "Unknown parameter"),
     ],
 )

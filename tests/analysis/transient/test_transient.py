@@ -77,7 +77,7 @@ def test_the_bound_covers_a_cut_that_is_too_low(monkeypatch):
     monkeypatch.setattr(evolution, "TOLERANCE", 1.0)
     exact = np.arange(301) @ birth_and_death(3, 1, 1, 300, 0, [20])
     result = qjax.transient("mmc", [20], lam=3, mu=1, c=1)
-    assert result.cut_off < 70 and abs(result.measures["mean_level"] - exact) > 1e-3
+    assert result.cut_off < 80 and abs(result.measures["mean_level"] - exact) > 1e-3
     assert_within_bound(result, "mean_level", exact)
 
 

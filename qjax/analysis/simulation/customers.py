@@ -1,0 +1,152 @@
+"""The customers of a simulated path: at which move each came, and at which the wait or the sojourn ended."""
+
+import functools
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from qjax.analysis.observables import fixed_times
+from qjax.analysis.system import ModelSystem
+from qjax.errors import InputError
+from qjax.language.measure_names import Offer
+from qjax.language.measures import Wait, labels_of
+from qjax.language.queues import Turnover
+from qjax.language.seating import traffic_of
+from qjax.language.symbols import ZERO
+from qjax.language.table import Spread, Table
+from qjax.qbd.paths import Path
+
+
+class Customers(NamedTuple):
+    """Places in the path, by customer. A time that has not ended has the path's length."""
+
+    came: np.ndarray
+    ended: np.ndarray
+    qualifies: np.ndarray
+
+
+@functools.lru_cache(maxsize=128)
+def seats_table(system: ModelSystem) -> Table:
+    """For each of the queue's labels in turn, the number in service in each state."""
+    graph = system.graph
+    by_label = [[it.options.seats.get(label, ZERO) for it in graph.stretches] for label in traffic_of(graph).labels]
+    return Table(Spread.joined([graph.by_state(counts) for counts in by_label]))
+
+
+def follow_customers(
+    system: ModelSystem, offer: Offer, path: Path, seats: np.ndarray, random: np.random.Generator
+) -> Customers:
+    """`seats` has the values of `seats_table`."""
+    wait, traffic, never = offer.measure, traffic_of(system.graph), len(path.move)
+    assert isinstance(wait, Wait)
+    seats = seats.reshape(-1, len(system.chain.level))
+    in_service = seats.sum(0)
+    is_whole = (seats == seats.round()).all()
+    entered = np.r_[traffic.turnover.entered, 0][path.move[:-1]]
+    came = np.repeat(np.arange(never - 1), entered)
+    all_are_served_once = not (traffic.queue.leaves or traffic.queue.rejoins)
+    if all_are_served_once and not (wait.service and in_service.max() > 1):
+        # The k-th customer to come is the k-th to be done. A fractional seat takes a customer with that probability.
+        pending = path.level if wait.service else path.level - in_service[path.state]
+        places = np.arange(1, len(came) + 1) - (0 if is_whole else random.random(len(came)))
+        ended = np.searchsorted(np.maximum.accumulate(entered.cumsum() - pending[1:]), places)
+        return Customers(came, np.where(ended < never - 1, np.maximum(ended, came), never), np.ones(len(came), bool))
+
+    if not is_whole:
+        raise InputError(f"{offer.name} is simulated here only with a whole number in service. Use whole thresholds.")
+    if wait.service or (wait.served and traffic.hits_service.any()):
+        _check_who_leaves(system)
+    room = _Room(system, seats.astype(int), len(came), never, random)
+    room.follow(path)
+    left = np.array(room.left)
+    ended = left if wait.service else np.minimum(room.started, left)
+    if wait.served:
+        return Customers(came, np.where(left < never, ended, never), np.array(room.was_served, bool))
+    return Customers(came, ended, np.ones(len(came), bool))
+
+
+@functools.lru_cache(maxsize=128)
+def _check_who_leaves(system: ModelSystem) -> None:
+    """Raise if those under a label are not alike, or a move does not say whose service it ends."""
+    graph = system.graph
+    traffic = traffic_of(graph)
+    if (
+        traffic.seats.are_known
+        or len(traffic.labels) > 1
+        or any(graph.phases.order(it) > 1 for it in graph.phases.services)
+    ):
+        traffic.line(through_service=True)
+
+
+class _Room:
+    """The queue, and those in service under each label in the order in which they began. Customers are numbers."""
+
+    def __init__(
+        self, system: ModelSystem, seats: np.ndarray, customers: int, never: int, random: np.random.Generator
+    ) -> None:
+        self.system = system
+        self.traffic = traffic_of(system.graph)
+        self.seats = seats
+        self.coin = random.random
+        self.waiting: deque[int] = deque()
+        self.serving: dict[str, list[int]] = {label: [] for label in self.traffic.labels}
+        self.started = [never] * customers
+        self.left = [never] * customers
+        self.was_served = [False] * customers
+
+    def follow(self, path: Path) -> None:
+        read = functools.cache(self._read)
+        moves, waiting, arrived = path.move[:-1], self.waiting, 0
+        real = np.flatnonzero(moves < len(self.system.chain.rate))
+        for now, move, state in zip(real.tolist(), moves[real].tolist(), path.state[real + 1].tolist(), strict=True):
+            turnover, named, oldest_first, seats = read(move, state)
+            done = self._end_services(turnover.served + turnover.rejoined, named, oldest_first)
+            for customer in done[: turnover.served]:
+                self.left[customer] = now
+                self.was_served[customer] = True
+            if turnover.abandoned:
+                place = int(self.coin() * len(waiting))
+                self.left[waiting[place]] = now
+                del waiting[place]
+            for _ in range(turnover.removed):
+                self.left[waiting.pop() if waiting else self._newest_group().pop()] = now
+            waiting.extend(done[turnover.served :])
+            waiting.extend(range(arrived, arrived + turnover.entered))
+            arrived += turnover.entered
+            self._seat(seats, now)
+
+    def _read(self, move: int, state: int) -> tuple[Turnover, list[list[int]], bool, list[tuple[list[int], int]]]:
+        """Who comes and goes, the groups that the move names, whether a Fixed drives it, and each group's new size."""
+        graph = self.system.graph
+        step = graph.families[graph.family_of_move[move]].timed.step
+        sizes = dict(zip(self.serving, self.seats[:, state].tolist(), strict=True))
+        in_order = dict.fromkeys([*graph.stretches[graph.stretch_of_state[state]].options.seats, *self.serving])
+        return (
+            Turnover(*(int(counts[move]) for counts in self.traffic.turnover)),
+            [self.serving[label] for label in labels_of(step.label or ()) if label in self.serving],
+            step.source.kind == "completion" and step.source.process in fixed_times(self.system),
+            [(self.serving[label], sizes[label]) for label in in_order],
+        )
+
+    def _newest_group(self) -> list[int]:
+        return max(self.serving.values(), key=lambda group: group[-1:])
+
+    def _end_services(self, count: int, named: list[list[int]], oldest_first: bool) -> list[int]:
+        done = []
+        for turn in range(count):
+            groups = list(filter(None, named)) or list(filter(None, self.serving.values()))
+            group = groups[turn % len(groups)]
+            done.append(group.pop(0 if oldest_first else int(self.coin() * len(group))))
+        return done
+
+    def _seat(self, seats: list[tuple[list[int], int]], now: int) -> None:
+        """Those whose seats have closed move to free ones, ahead of those who wait."""
+        for group, size in reversed(seats):
+            if len(group) > size:
+                moved = [group.pop(int(self.coin() * len(group)) if size else -1) for _ in range(len(group) - size)]
+                self.waiting.extendleft(moved)
+        for group, size in seats:
+            while len(group) < size:
+                group.append(customer := self.waiting.popleft())
+                self.started[customer] = min(self.started[customer], now)
