@@ -13,6 +13,7 @@ from qjax.language.measure_names import Offer
 from qjax.language.measures import Wait, labels_of
 from qjax.language.queues import Turnover
 from qjax.language.seating import traffic_of
+from qjax.language.service_time import ServiceTime, common_service_time
 from qjax.language.symbols import ZERO
 from qjax.language.table import Spread, Table
 from qjax.qbd.paths import Path
@@ -24,46 +25,77 @@ class Customers(NamedTuple):
     came: np.ndarray
     ended: np.ndarray
     qualifies: np.ndarray
+    later: np.ndarray | None = None  # a further time, after the move at which it ended
 
 
 @functools.lru_cache(maxsize=128)
 def seats_table(system: ModelSystem) -> Table:
-    """For each of the queue's labels in turn, the number in service in each state."""
-    graph = system.graph
+    """For each of the queue's labels in turn, the number in service in each state. Then any `_drawn_service`."""
+    graph, service = system.graph, _drawn_service(system)
+    of_service = Spread.of([*service.start, *(rate for _, _, rate in service.moves)] if service else [])
     by_label = [[it.options.seats.get(label, ZERO) for it in graph.stretches] for label in traffic_of(graph).labels]
-    return Table(Spread.joined([graph.by_state(counts) for counts in by_label]))
+    return Table(Spread.joined([*(graph.by_state(counts) for counts in by_label), of_service]))
+
+
+@functools.lru_cache(maxsize=128)
+def _drawn_service(system: ModelSystem) -> ServiceTime | None:
+    """A path does not say whose phase is whose. A phase-type time that is the same for all is drawn apart from it."""
+    service = common_service_time(system.graph) if traffic_of(system.graph).seats.most.max() > 1 else None
+    return service if service and len(service.start) > 1 else None
+
+
+def _draw(service: ServiceTime, values: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
+    order = len(service.start)
+    rates = np.zeros((order, order + 1))
+    for (source, target, _), rate in zip(service.moves, values[order:], strict=True):
+        rates[source, target] += rate
+    limits = rates.cumsum(1)
+    phase = random.choice(order, count, p=values[:order] / values[:order].sum())
+    times = np.zeros(count)
+    while (going := np.flatnonzero(phase < order)).size:
+        own = limits[phase[going]]
+        times[going] += random.standard_exponential(len(going)) / own[:, -1]
+        phase[going] = (own[:, :-1] <= random.random((len(going), 1)) * own[:, -1:]).sum(1)
+    return times
 
 
 def follow_customers(
-    system: ModelSystem, offer: Offer, path: Path, seats: np.ndarray, random: np.random.Generator
+    system: ModelSystem, offer: Offer, path: Path, values: np.ndarray, random: np.random.Generator
 ) -> Customers:
-    """`seats` has the values of `seats_table`."""
+    """`values` are those of `seats_table`."""
     wait, traffic, never = offer.measure, traffic_of(system.graph), len(path.move)
     assert isinstance(wait, Wait)
+    seats, of_service = np.split(values, [len(traffic.labels) * len(system.chain.level)])
     seats = seats.reshape(-1, len(system.chain.level))
+    drawn = _drawn_service(system) if wait.service else None
+    through_service = wait.service and not drawn
     in_service = seats.sum(0)
     is_whole = (seats == seats.round()).all()
     entered = np.r_[traffic.turnover.entered, 0][path.move[:-1]]
     came = np.repeat(np.arange(never - 1), entered)
+    later = _draw(drawn, of_service, len(came), random) if drawn else None
+    everyone = np.ones(len(came), bool)
     all_are_served_once = not (traffic.queue.leaves or traffic.queue.rejoins)
-    if all_are_served_once and not (wait.service and in_service.max() > 1):
+    if all_are_served_once and not (through_service and in_service.max() > 1):
         # The k-th customer to come is the k-th to be done. A fractional seat takes a customer with that probability.
-        pending = path.level if wait.service else path.level - in_service[path.state]
+        pending = path.level if through_service else path.level - in_service[path.state]
         places = np.arange(1, len(came) + 1) - (0 if is_whole else random.random(len(came)))
         ended = np.searchsorted(np.maximum.accumulate(entered.cumsum() - pending[1:]), places)
-        return Customers(came, np.where(ended < never - 1, np.maximum(ended, came), never), np.ones(len(came), bool))
+        return Customers(came, np.where(ended < never - 1, np.maximum(ended, came), never), everyone, later)
 
     if not is_whole:
         raise InputError(f"{offer.name} is simulated here only with a whole number in service. Use whole thresholds.")
-    if wait.service or (wait.served and traffic.hits_service.any()):
+    if through_service or (wait.served and traffic.hits_service.any()):
         _check_who_leaves(system)
     room = _Room(system, seats.astype(int), len(came), never, random)
     room.follow(path)
     left = np.array(room.left)
-    ended = left if wait.service else np.minimum(room.started, left)
+    ended = left if through_service else np.minimum(room.started, left)
+    if later is not None:
+        later *= np.array(room.started) < never
     if wait.served:
-        return Customers(came, np.where(left < never, ended, never), np.array(room.was_served, bool))
-    return Customers(came, ended, np.ones(len(came), bool))
+        return Customers(came, np.where(left < never, ended, never), np.array(room.was_served, bool), later)
+    return Customers(came, ended, everyone, later)
 
 
 @functools.lru_cache(maxsize=128)

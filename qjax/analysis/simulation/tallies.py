@@ -100,7 +100,8 @@ class Tally:
         if ended.sum() + 1 < ENDED * counted.sum():
             return None
         now, kept = np.cumsum(self.whole.stay), ended & customers.qualifies
-        return now[customers.ended[kept]] - now[customers.came[kept]]
+        times = now[customers.ended[kept]] - now[customers.came[kept]]
+        return times if customers.later is None else times + customers.later[kept]
 
 
 @functools.lru_cache(maxsize=512)

@@ -56,6 +56,11 @@ def test_disasters():
     assert_covers(one_server(transitions, leaves={"disaster": "last"}), {"sojourn_tail(1)": np.exp(-1)})
 
 
+def test_phase_type_services_at_several_servers():
+    params = {"arrivals": "EXA", "service": "ERS", "lam": 1, "mu": 1, "c": 2}
+    assert_covers("map_ph_c", qjax.solve("map_ph_c", "sojourn_tail(1.5)", **params).measures, **params)
+
+
 def test_slots():
     def transitions(s, p):
         ends = 0.5 * (s.n > 0)
