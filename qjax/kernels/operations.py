@@ -16,6 +16,9 @@ from qjax.kernels.portable import dense, reduction, sums
 from qjax.kernels.portable.reduction import Support
 from qjax.limits import PRINT_ROUNDING
 
+# Marks a small value that is costly to make again.
+COSTLY = "costly"
+
 Vector = Inexact[Array, "*batch entries"]
 Matrix = Inexact[Array, "*batch rows columns"]
 Block = Inexact[Array, "*batch phases phases"]
@@ -141,6 +144,6 @@ REDUCE = Operation(
 )
 
 
-def is_costly(primitive: Primitive, *_: object, **__: object) -> bool:
+def is_costly(primitive: Primitive, *_: object, **params: object) -> bool:
     """A policy for `jax.checkpoint`."""
-    return primitive in (REDUCE.primitive, STATIONARY.primitive, SOLVE.primitive)
+    return params.get("name") == COSTLY or primitive in (REDUCE.primitive, STATIONARY.primitive, SOLVE.primitive)

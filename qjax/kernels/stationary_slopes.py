@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Bool, Float
 
-from qjax.kernels.operations import product, solve, spoiled
+from qjax.kernels.operations import COSTLY, product, solve, spoiled
 from qjax.kernels.patterns import ChainPattern, Terms
 from qjax.kernels.portable.leak import LEAK
 
@@ -46,10 +47,8 @@ def _until_held(rates: Rates, start: ByState, held: Bool[Array, "*batch states"]
 
 
 def _doubts(x: ByState, rates: Rates, held: Array, pattern: ChainPattern) -> Bool[Array, "*batch rates"]:
-    time = _until_held(rates, x, held, pattern).sum(-1, keepdims=True)
-    source, _, rate = pattern.entries
-    flows = product(rates, x, Terms(rate, source, rate, rates.shape[-1]))
-    return (time * flows > MOST_MOVES * pattern.size) | (time > ENDLESS)
+    time = checkpoint_name(_until_held(rates, x, held, pattern).sum(-1, keepdims=True), COSTLY)
+    return (time * rates > MOST_MOVES * pattern.size) | (time > ENDLESS)
 
 
 def _likeliest_of_each_class(x: ByState, classes: np.ndarray) -> Bool[Array, "*batch states"]:
