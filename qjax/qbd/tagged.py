@@ -8,7 +8,6 @@ A node is the customer's `place` (1 at the front, those in service included), th
     service starts when the place is at most the number in service.
 
 All places from `long` on are one layer, and the number behind stops growing at `most_behind`.
-Source: Ozawa, Sojourn time distributions in the queue defined by a general QBD process, Queueing Systems 53, 2006.
 """
 
 from typing import NamedTuple, TypeVar

@@ -9,8 +9,7 @@ customer's own, and steps once at each departure. With T the rates of the pair, 
 
     E[exp(-s W); W > 0] = a (sI - T)^-1 t.
 
-Sources: Sengupta, Markov processes whose steady state distribution is matrix-exponential with an application to the
-GI/PH/1 queue, Advances in Applied Probability 21, 1989; Ozawa, Queueing Systems 53, 2006.
+The reversal is that of Sengupta (1989) and Ozawa (2006).
 """
 
 from typing import NamedTuple

@@ -12,7 +12,8 @@ from qjax.language.compiled import Graph
 from qjax.language.events import KILLING
 from qjax.language.measures import Count, Period
 from qjax.qbd.chain import TOO_RARE, ratio
-from qjax.qbd.inversion import CountLaw, TimeLaw, series_length
+from qjax.qbd.fourier import series_length
+from qjax.qbd.inversion import CountLaw, TimeLaw
 from qjax.qbd.passages import Marks, Passage
 from qjax.qbd.slots import SlotLaw
 from qjax.qbd.steady_state import SteadyState

@@ -20,7 +20,8 @@ from qjax.language.uniform_line import uniform_line
 from qjax.limits import MAX_TAGGED_STATES
 from qjax.qbd.arrivals import Arrivals
 from qjax.qbd.chain import TOO_RARE, gather_sums
-from qjax.qbd.inversion import TimeLaw, Transform
+from qjax.qbd.fourier import Transform
+from qjax.qbd.inversion import TimeLaw
 from qjax.qbd.line import Seats, waiting
 from qjax.qbd.steady_state import SteadyState
 from qjax.qbd.tagged import Follower, too_many_states

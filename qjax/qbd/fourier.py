@@ -1,0 +1,93 @@
+"""The tail and the density of a random time, as Fourier series whose terms are values of its transform f.
+
+With a half period T, the nodes s_k = (A/2 + i pi k) / T and z = exp(i pi t / T), the density at t is
+
+    exp(A t / 2T) / T * Re(f(s_0) / 2 + f(s_1) z + f(s_2) z^2 + ...)
+
+but for exp(-A) times that at t + 2T. The tail has (f(0) - f(s)) / s in place of f(s). What the partial sums S_n lack
+turns like z^n, so (S_(n+1) - z S_n) / (1 - z) is nearer to the sum, and doing that AVERAGED times is Euler's summation.
+The same values of f therefore serve all times from EARLIEST to LATEST half periods.
+Source: Abate and Whitt, Numerical inversion of Laplace transforms of probability distributions, ORSA Journal on
+Computing 7, 1995, which has the case t = T.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Complex, Float
+
+Transform = Callable[[Array], Array]
+ByPoint = Float[Array, " points"]
+
+# A. It magnifies the rounding of the terms by exp(A t / 2T).
+DAMPING = 20.0
+ROUNDING = 1e-15
+AVERAGED = 12
+EARLIEST, LATEST = 0.24, 1.3
+NUMBERS_AT_ONCE = 2**22
+
+
+def series_length(stages: int) -> int:
+    """A time of so many stages is no narrower than Erlang's, whose transform dies out after about their square root."""
+    return 8 * math.ceil((34 + 3 * math.sqrt(stages)) / 8)
+
+
+def in_groups(transform: Transform, arguments: Array, numbers: int) -> Array:
+    """The transform of each row, as many at a time as memory allows."""
+    group = max(NUMBERS_AT_ONCE // (2 * numbers * arguments.shape[-1]), 8)
+    if group >= len(arguments):
+        return transform(arguments)
+    return lax.map(transform, arguments.reshape(-1, 8, arguments.shape[-1])).reshape(arguments.shape)
+
+
+class Inverted(NamedTuple):
+    """P(t < T < inf), the density, and an estimate of the error of the first."""
+
+    tail: ByPoint
+    density: ByPoint
+    error: ByPoint
+
+
+class Series(NamedTuple):
+    """`half_period` is one number, or one for each point."""
+
+    half_period: Array
+    tail_terms: Complex[Array, "terms points"]
+    density_terms: Complex[Array, "terms points"]
+
+    @classmethod
+    def sample(cls, transform: Transform, mass: ByPoint, half_period: Array, length: int, numbers: int) -> "Series":
+        half_period = lax.stop_gradient(half_period)
+        nodes = (DAMPING / 2 + 1j * np.pi * np.arange(length))[:, None]
+        values = in_groups(transform, jnp.broadcast_to(nodes / half_period, (length, len(mass))), numbers)
+        return cls(half_period, (mass - values) / nodes, values / half_period)
+
+    def at(self, time: Array) -> Inverted:
+        fraction = jnp.atleast_1d(time / self.half_period)
+        weights, *shorter = _weights(len(self.tail_terms), fraction)
+        terms = weights * self.tail_terms
+        error = ROUNDING * (jnp.abs(terms.real) + jnp.abs(terms.imag)).sum(0)
+        for other in shorter:
+            error += jnp.abs(((weights - other) * self.tail_terms)[-AVERAGED - 2 :].sum(0))
+        return Inverted(terms.real.sum(0), (weights * self.density_terms).real.sum(0), lax.stop_gradient(error))
+
+
+def _weights(length: int, fraction: Array) -> list[Complex[Array, "terms times"]]:
+    """Of each term, in the averaged sum of all, and in those of one and of two fewer."""
+    powers = jnp.exp(1j * np.pi * np.arange(length)[:, None] * fraction)
+    order = np.arange(AVERAGED + 1)
+    signed_binomials = np.array([math.comb(AVERAGED, k) * (-1.0) ** k for k in order])
+    # The share of the partial sum that lacks k terms. A term is in all those that lack fewer than follow it.
+    shares = signed_binomials[:, None] * powers[: AVERAGED + 1] / (1 - powers[1]) ** AVERAGED
+    growing = jnp.exp(DAMPING / 2 * fraction) * powers
+    weights = []
+    for fewer in range(3):
+        following = length - 1 - fewer - np.arange(length)[:, None]
+        partly = ((order <= following) & (following < AVERAGED)).astype(float) @ shares
+        wholly = np.where(following == length - 1 - fewer, 0.5, following >= AVERAGED)
+        weights.append((wholly + partly) * growing)
+    return weights
