@@ -57,6 +57,8 @@ def with_enough_levels(
             ceiling = cut // 2
             continue
         system = higher
+        if not arrays:  # nothing gives the one point an axis
+            found = jax.tree.map(lambda values: values[None], found)
         results = jax.tree.map(functools.partial(_put, rows, shape), results, found)
         wanted[rows] = np.ravel(jax.lax.stop_gradient(still_wanted))[: len(rows)]
         lowest = lowest or (system if (wanted[rows] == 0).any() else None)

@@ -76,7 +76,9 @@ class _Explorer:
         }
         everything = [*of_rules, *(one for some in of_measures.values() for one in some)]
         if not all(one.repeats for one in of_rules):
+            # However rare a long jump is, it may carry much of a mean, so it must land below the cut.
             everything = [one._replace(repeats=False) for one in everything]
+            everything.append(Settling(False, self._highest_leap(reached)))
         if (needed := max(map(self._least_ceiling, everything))) > self.ceiling:
             raise CeilingTooLow(needed)
 
@@ -90,6 +92,17 @@ class _Explorer:
         if all(one.repeats for one in everything):
             return Extent(reached, self._top(reached, tail, everything), tail, False, least_cut, known)
         return Extent(reached, self.ceiling, tail, False, self.ceiling, known)
+
+    def _highest_leap(self, reached: dict[Phase, Levels]) -> int:
+        """The farthest that one move goes up, among those from the levels of the lowest cut."""
+        leaps = [
+            step.lands(piece.low) - piece.low
+            for phase, levels in reached.items()
+            for low, high in levels
+            for piece in self.rules.options(phase).covering(low, min(high, LOWEST_CUT))
+            for step in piece.value.steps
+        ]
+        return max(leaps, default=0)
 
     def _least_ceiling(self, found: Settling) -> int:
         if found.repeats:

@@ -6,6 +6,7 @@ from qjax.errors import ModelError
 from qjax.language.compiled import Graph, Stretch
 from qjax.language.events import timed_steps
 from qjax.language.pieces import Piece
+from qjax.language.spans import FAR
 from qjax.language.steps import Options
 from qjax.language.table import Spread, Table
 from qjax.limits import MAX_LEVEL
@@ -13,6 +14,8 @@ from qjax.qbd.drift import Drift
 
 # Only a rule that holds as an expression is read at these, as one that takes a number may loop up to it.
 VERY_FAR = (2**30, 2**40, 2**52)
+# The drift of a rule that is no polynomial may turn and turn back, so it is probed this often as the level doubles.
+CLOSE_PROBES, MOST_PHASES_PROBED_CLOSELY = 16, 64
 
 
 def far_drift(graph: Graph) -> tuple[Drift, Table]:
@@ -44,11 +47,19 @@ def far_drift(graph: Graph) -> tuple[Drift, Table]:
     return Drift(levels, order, source, target, jump, table.index), table
 
 
+def _is_polynomial(graph: Graph, stretch: Stretch) -> bool:
+    """Whether the phase's rates are polynomials in the level, everywhere above the cut."""
+    piece = graph.rules.options(stretch.phase).at(stretch.high)
+    return piece.high == FAR and all(it.degree < np.inf for it in piece.value.expressions())
+
+
 def _probes(graph: Graph, at_top: list[Stretch]) -> dict[int, list[Piece[Options]]]:
     """The rules of each phase, at those levels where they are defined and have as many services as at the top."""
     probes: dict[int, list[Piece[Options]]] = {}
     # Successive levels differ in their remainders, so that a periodic rule shows its variety.
     near = [(graph.top << power) + power for power in range(max((MAX_LEVEL // graph.top).bit_length(), 3))]
+    if graph.chain.sizes[-1] <= MOST_PHASES_PROBED_CLOSELY and not all(_is_polynomial(graph, it) for it in at_top):
+        near = np.unique(np.geomspace(near[0], near[-1], CLOSE_PROBES * len(near)).round().astype(int)).tolist()
     for level in [*near, *VERY_FAR]:
         if level in VERY_FAR and not all(
             piece.high > piece.low and piece.symbolic for piece in probes.get(near[-1], [])

@@ -15,11 +15,23 @@ from qjax.language import operations
 from qjax.language.operations import ADD, DIVIDE, MULTIPLY, SUBTRACT, Interval, Operation
 from qjax.language.spans import FAR, ask_for_number, current_span, decide
 
+_FLOOR_DIVIDE = operations.numpy_function("floor_divide")
 _NO_SINGLE_VALUE = (
     "A parameter has no single value here, so it cannot be tested with `if`, `min` or `max`, or passed to `math` or "
     "`jax.numpy`. Use NumPy, as in np.minimum(s.n, p.c), or multiply a rate by a comparison, as in "
     "p.mu * (s.n >= p.N). A parameter that shapes the states is a Size or a Choice."
 )
+_NO_KEY = "A Threshold has no single value here, so it cannot be in a set, or be a key. Compare with ==, or use a Size."
+
+
+def _of_the_number(function: Callable[..., Any], reflected: bool = False) -> Callable[..., Any]:
+    """A method that needs the plain number. Were it missing, a handler of the user's could swallow the TypeError."""
+
+    def method(self: "Expr", *others: Any) -> Any:
+        operands = [it.plain() if isinstance(it, Expr) else it for it in (self, *others)]
+        return function(*(reversed(operands) if reflected else operands))
+
+    return method
 
 
 class Expr:
@@ -101,10 +113,10 @@ class Expr:
         return _binary(DIVIDE, other, self)
 
     def __floordiv__(self, other: Any) -> "Expr":
-        return _binary(operations.numpy_function("floor_divide"), self, other)
+        return _binary(_FLOOR_DIVIDE, self, other)
 
     def __rfloordiv__(self, other: Any) -> "Expr":
-        return _binary(operations.numpy_function("floor_divide"), other, self)
+        return _binary(_FLOOR_DIVIDE, other, self)
 
     def __pow__(self, power: Any) -> "Expr":
         if type(power) in (int, float) and power in range(5):
@@ -120,11 +132,28 @@ class Expr:
     def __abs__(self) -> "Expr":
         return apply(operations.ABSOLUTE, self)
 
+    __mod__ = _of_the_number(operator.mod)
+    __rmod__ = _of_the_number(operator.mod, reflected=True)
+    __divmod__ = _of_the_number(divmod)
+    __rdivmod__ = _of_the_number(divmod, reflected=True)
+    __lshift__ = _of_the_number(operator.lshift)
+    __rlshift__ = _of_the_number(operator.lshift, reflected=True)
+    __rshift__ = _of_the_number(operator.rshift)
+    __rrshift__ = _of_the_number(operator.rshift, reflected=True)
+    __and__ = __rand__ = _of_the_number(operator.and_)
+    __or__ = __ror__ = _of_the_number(operator.or_)
+    __xor__ = __rxor__ = _of_the_number(operator.xor)
+    __round__ = _of_the_number(round)
+    __trunc__ = _of_the_number(math.trunc)
+
+    def __format__(self, style: str) -> str:
+        return format(self.plain(), style) if style else repr(self)
+
     def __ge__(self, other: Any) -> Any:
-        return _at_least(self, as_expr(other)) if _is_number(other) else NotImplemented
+        return _beside(other, _at_least(self, as_expr(other))) if _is_number(other) else NotImplemented
 
     def __le__(self, other: Any) -> Any:
-        return _at_least(as_expr(other), self) if _is_number(other) else NotImplemented
+        return _beside(other, _at_least(as_expr(other), self)) if _is_number(other) else NotImplemented
 
     def __lt__(self, other: Any) -> Any:
         return _negated(self >= other) if _is_number(other) else NotImplemented
@@ -135,8 +164,8 @@ class Expr:
     def __eq__(self, other: Any) -> Any:
         if not _is_number(other):
             return NotImplemented
-        equal = (self >= other) - (self > other)
-        return equal if isinstance(equal, Expr) else bool(equal)
+        equal = (self >= as_expr(other)) - (self > as_expr(other))
+        return _beside(other, equal if isinstance(equal, Expr) else bool(equal))
 
     def __ne__(self, other: Any) -> Any:
         return _negated(self == other) if _is_number(other) else NotImplemented
@@ -150,7 +179,8 @@ class Expr:
             return getattr(ufunc, method)(*(np.asarray(operand, dtype=object) for operand in inputs), **options)
         inputs = tuple(x.item() if isinstance(x, np.generic | np.ndarray) else x for x in inputs)
         known = _UFUNCS.get(ufunc.__name__)
-        return known(*inputs) if known else apply(operations.numpy_function(ufunc.__name__), *inputs)
+        result = known(*inputs) if known else apply(operations.numpy_function(ufunc.__name__), *inputs)
+        return np.bool_(result) if isinstance(result, bool) else result
 
     def plain(self) -> float:
         """The number itself. Asking for it ends a run with a symbol for the level."""
@@ -173,6 +203,8 @@ class Expr:
         raise ModelError(_NO_SINGLE_VALUE)
 
     def __hash__(self) -> int:
+        if self.holds_parameters and self.whole and not self.degree:
+            raise ModelError(_NO_KEY)
         return id(self) if self.holds_parameters and not self.degree else hash(self.plain())
 
     def __repr__(self) -> str:
@@ -237,7 +269,7 @@ def _binary(operation: Operation, left: Any, right: Any) -> Any:
 def apply(operation: Operation, *values: Any) -> Expr:
     """The operation's result, simplified as far as the bounds of its operands allow."""
     operands = tuple(map(as_expr, values))
-    if operation is DIVIDE and _is_zero_here(operands[1]):
+    if operation in (DIVIDE, _FLOOR_DIVIDE) and _is_zero_here(operands[1]):
         raise ZeroDivisionError("division by zero")
     if all(operand.is_constant for operand in operands):
         samples = [operand.sample for operand in operands]
@@ -351,8 +383,15 @@ def _at_least(a: Expr, b: Expr) -> Expr | bool:
     return bool(truth.sample) if truth.is_constant else truth
 
 
-def _negated(truth: Expr | bool) -> Expr | bool:
-    return 1 - truth if isinstance(truth, Expr) else not truth
+def _beside(other: object, truth: Expr | bool) -> Expr | bool | np.bool_:
+    """A comparison with one of NumPy's numbers gives NumPy's truth, which `~` negates."""
+    return np.bool_(truth) if isinstance(other, np.generic) and not isinstance(truth, Expr) else truth
+
+
+def _negated(truth: Expr | bool | np.bool_) -> Expr | bool | np.bool_:
+    if isinstance(truth, Expr):
+        return 1 - truth
+    return ~truth if isinstance(truth, np.bool_) else not truth
 
 
 def _simpler_extreme(operation: Operation, a: Expr, b: Expr) -> Expr | None:
