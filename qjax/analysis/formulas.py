@@ -83,6 +83,7 @@ class Reader:
 
     def _formula(self, offer: Offer, formula: Formula, arguments: Values) -> Values:
         xp = self._xp
+        self._system.watch.before_running()
 
         def call(shape: tuple[int, ...], *argument: Values) -> Values:
             with blamed(lambda: f"measure {offer.name!r}"):

@@ -143,6 +143,10 @@ class Problem:
         return solved.values, solved.code
 
     def solve(self, requests: Sequence[Request], array: Any = None, one_argument: bool = False) -> Solved:
+        with self.systems[0].watch.in_use():
+            return self._solved(requests, array, one_argument)
+
+    def _solved(self, requests: Sequence[Request], array: Any, one_argument: bool) -> Solved:
         def attempt(system: System, arrays: Arrays) -> Attempt:
             found = _run(_Job(system, tuple(requests), chosen_devices(), one_argument), arrays, array)
             return Attempt(found._replace(better_cut=None), found.better_cut)
@@ -168,7 +172,8 @@ class Problem:
 
     def each(self, function: Callable[[Any, Arrays], Any]) -> Any:
         """The trees that `function` gives for the parts, joined into one with the batch axes of the call."""
-        return self._joined([function(system, arrays) for system, arrays in zip(self.systems, self.parts, strict=True)])
+        with self.systems[0].watch.in_use():
+            return self._joined([function(*part) for part in zip(self.systems, self.parts, strict=True)])
 
     def _joined(self, results: list[Any]) -> Any:
         if (position := self.position) is None:

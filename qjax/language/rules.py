@@ -83,6 +83,7 @@ class Rules:
         """A function of the state. Each piece has one expression."""
 
         def run(level: Expr | int) -> list[Expr]:
+            self.model.watch.before_running()
             with blamed(lambda: f"{self.describe(level, phase)}, measure {name!r}"):
                 return [as_expr(function(self.state(level, *phase), self.p))]
 
@@ -96,6 +97,7 @@ class Rules:
                 return ZERO
             if not callable(picker):
                 return as_expr(times_named(step.label, picker))
+            self.model.watch.before_running()
             after = step.jump if step.absolute else level + step.jump
             seen = Seen(step.label, self.state(level, *phase), self.state(after, *step.after))
             with blamed(lambda: f"{self.describe(level, phase, step.label)}, measure {name!r}"):
@@ -126,6 +128,7 @@ class Rules:
         return options._replace(steps=steps)
 
     def _options(self, phase: Phase, level: Expr | int) -> Options:
+        self.model.watch.before_running()
         state = self.state(level, *phase)
         with blamed(lambda: self.describe(level, phase)):
             transitions = list(self.model.transitions(state, self.p))

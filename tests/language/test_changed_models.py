@@ -171,3 +171,37 @@ def test_a_pickled_solution_is_not_rebuilt_from_a_changed_model():
     assert restored.measures["mean_level"] == pytest.approx(1)
     with pytest.raises(qjax.InputError, match="has changed"):
         restored.level_pmf(0)
+
+
+def test_the_optimizer_follows_a_closure():
+    speed = 1.0
+    model = single_server(lambda: speed)
+    for speed in (1.0, 4.0):
+        best = qjax.optimize(model, minimize="mean_level - 4 * lam", over={"lam": (0.1, 3.9)})
+        assert float(best.best["lam"]) == pytest.approx(speed - (speed / 4) ** 0.5, rel=1e-5)
+
+
+def test_an_older_solution_gives_its_own_values_or_an_error():
+    speed = 1.0
+    measures = {"work": Formula(lambda m, p, k: k * m.mean_level / speed, "k")}
+    measures["fast"] = qjax.Share(lambda s, p: int(s.n > speed))
+    older = qjax.solve(single_server(lambda: speed, measures=measures), "mean_level", lam=0.5)
+    speed = 2.0
+    assert older.level_pmf(0) == pytest.approx(0.5)
+    assert older.fast(1) == pytest.approx(0.25)
+    with pytest.raises(qjax.InputError, match="has changed"):
+        older.work(1)
+    speed = 1.0
+    assert older.work(3) == pytest.approx(3)
+
+
+def test_what_the_functions_change_themselves_is_no_change(compilations):
+    log = []
+    measures = {"busy": qjax.Share(lambda s, p: log.append(1) or int(s.n > 0))}
+    measures["cost"] = Formula(lambda m, p: log.append(2) or m.mean_level)
+    model = single_server(lambda: log.append(3) or 1.0, measures=measures)
+    assert qjax.solve(model, lam=0.5).busy(1) == pytest.approx(0.5)
+    assert set(log) == {1, 2, 3}
+    compilations.clear()
+    assert qjax.solve(model, lam=0.25).busy(1) == pytest.approx(0.25)
+    assert not compilations
