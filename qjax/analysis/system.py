@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from qjax.analysis.binding import CUT, Call, faults, rows_of
+from qjax.analysis.zero_limits import ZeroLimits, refuse_zero, zeros_of
 from qjax.arrays import is_traced
 from qjax.errors import NotOfferedError
 from qjax.language import Model
@@ -48,6 +49,9 @@ class System:
 
     def parameters(self, arrays: Arrays) -> Namespace:
         return Namespace("parameter", {})
+
+    def zero_limits(self, arrays: Arrays) -> ZeroLimits:
+        return ZeroLimits({}, arrays)
 
     def labels(self, level: int) -> list[Mapping[str, Any]]:
         size = self.chain.sizes[level] if level <= self.chain.top else self.chain.order
@@ -100,6 +104,7 @@ class ModelSystem(System):
 
     def prepare(self, arrays: Arrays, points: int) -> tuple[Arrays, Array, Array]:
         found = faults(self.model, self.structure, arrays)
+        found |= {name: found[name] | zero for name, zero in zeros_of(self.model.parameters, arrays).items()}
         valid = ~functools.reduce(jnp.logical_or, found.values(), jnp.zeros(points, bool))
         # `where` also stops whatever derivative an invalid point has. A process keeps its own, smaller batch.
         arrays = {
@@ -114,6 +119,9 @@ class ModelSystem(System):
             rates = self.graph.rates.evaluate(arrays, (points,))
             rates = jnp.where(valid[:, None], jnp.where((rates >= 0) & (rates < jnp.inf), rates, 0), 1.0)
         return arrays, rates, valid
+
+    def zero_limits(self, arrays: Arrays) -> ZeroLimits:
+        return ZeroLimits(self.model.parameters, arrays)
 
     def _mended(self, name: str, values: Array, valid: Array) -> Array:
         parameter = self.model.parameters.get(name)
@@ -165,7 +173,10 @@ def _where_little_fails(graph: Graph) -> dict[str, Offer]:
 
 def refuse_negative_rate(system: Any, call: Call, code: Any) -> None:
     """A plain call with only scalars, whose status is `code`, says which transition has no valid rate."""
-    if system.doubts.table.size and call.is_plain_scalar and not is_traced(code) and code == INVALID:
+    if not call.is_plain_scalar or is_traced(code) or code != INVALID:
+        return
+    refuse_zero(system.model.parameters, call.arrays)
+    if system.doubts.table.size:
         arrays = {**call.arrays, KILLING: np.zeros(1)}
         system.doubts.refuse(system.doubts.table.evaluate(arrays, (1,)), system.graph.rates.evaluate(arrays, (1,)))
 

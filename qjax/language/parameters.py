@@ -55,6 +55,8 @@ class Real(Parameter):
         low: The least value, or None for no limit.
         high: The greatest.
         positive: Whether 0 is ruled out.
+        limit_at_zero: Whether 0 stands for the limit as it falls to 0, which `solve` then gives. A rate of arrivals
+            needs this, as with no customers their waits have no mean.
         at_most: The name of a parameter that it may not exceed.
         default: The value if none is given.
         optional: Whether it may be left out, and is then None.
@@ -69,6 +71,7 @@ class Real(Parameter):
     high: float | None = None
     positive: bool = False
     at_most: str | None = None
+    limit_at_zero: bool = False
 
     @property
     def span(self) -> tuple[float, float]:
@@ -82,7 +85,8 @@ class Real(Parameter):
     def allows(self, values: Any) -> Any:
         """For NumPy or JAX arrays. It leaves `at_most` out."""
         low, high = self.span
-        return (values >= low) & (values <= high) & ((abs(values) >= SMALLEST_VALUE) | (values == 0))
+        allowed = (values >= low) & (values <= high) & ((abs(values) >= SMALLEST_VALUE) | (values == 0))
+        return allowed | (values == 0) if self.limit_at_zero else allowed
 
     def symbol(self, name: str, fixed: Any) -> object:
         return symbols.scalar(name, *self.span)
@@ -95,7 +99,8 @@ class Real(Parameter):
 
     def describe(self, noun: str = "a number") -> str:
         low, high = self.low, self.at_most or self.high
-        limits = "" if low is None else f" above {low:g}" if self.positive and low == 0 else f" from {low:g}"
+        is_open = self.positive and low == 0 and not self.limit_at_zero
+        limits = "" if low is None else f" above {low:g}" if is_open else f" from {low:g}"
         if high is not None:
             limits += (" to " if limits.startswith(" from") else " up to ") + (self.at_most or f"{high:,.15g}")
         return noun + limits + (" up" if high is None and limits.startswith(" from") else "")

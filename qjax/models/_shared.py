@@ -8,7 +8,7 @@ from qjax.language import Arrivals, Count, Flow, Formula, Mean, Occupancy, Perio
 
 THESIS = "Sreenivasan, Queueing Models with Vacations and Working Vacations, PhD thesis, Cochin, 2012, chapter {}."
 
-LAM = Real("Arrival rate.", positive=True)
+LAM = Real("Arrival rate.", positive=True, limit_at_zero=True)
 MU = Real("Service rate.", positive=True)
 ETA = Real("Rate at which a vacation ends.")
 THETA = Real("Speed of service during a vacation, as a share of the normal speed.", high=1)

@@ -60,6 +60,7 @@ def describe_part(part: Parameter | Measure | Queue) -> list[tuple[str, Any]]:
     }
     if isinstance(part, Real) and part.is_count and part.high == MAX_THRESHOLD:
         described["high"] = _HIGHEST_COUNT
+    described.pop("limit_at_zero", None)  # a model may borrow the parameters of a built-in, which gained this later
     return list(described.items())
 
 

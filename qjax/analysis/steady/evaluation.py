@@ -92,7 +92,8 @@ class Evaluation:
         self.system = system
         self.requests = requests
         self.points = points
-        self.arrays, rates, valid = system.prepare(arrays, points)
+        self.limits = system.zero_limits(arrays)
+        self.arrays, rates, valid = system.prepare(self.limits.arrays, points)
         self.steady = SteadyState(system.chain, rates)
         self.status = jnp.where(valid, self.steady.status, INVALID)
 
@@ -120,6 +121,9 @@ class Evaluation:
         """
         read = Reader(self.system, self.arrays, self.points, self._observed, jnp)
         values = [read(it, array) if it.name in self.system.offers else self._unnamed(it) for it in self.requests]
+        values = [
+            self.limits.rounded(x, self.system.offers.get(it.name)) for x, it in zip(values, self.requests, strict=True)
+        ]
         check = self.cut_error
         good = self.solved & self.trusted & (check.is_small if check else True)
         code = jnp.where(self.solved & ~(good & self.accurate), NOT_CONVERGED, self.status).astype(jnp.int32)

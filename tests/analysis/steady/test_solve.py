@@ -98,7 +98,7 @@ def test_bad_points_are_flagged_and_leave_the_rest_alone(kernel):
         ({"n": 1}, "Did you mean 'N'"),
         ({"theta": None}, r"Missing parameter .*theta \(a number from 0 to 1\)"),
         ({"theta": 1.5}, "theta must be a number from 0 to 1; got 1.5"),
-        ({"lam": 0}, "lam must be a number above 0"),
+        ({"mu": 0}, "mu must be a number above 0"),
         ({"eta": np.nan}, "eta must be a number from 0 up; got nan"),
         ({"eta": "fast"}, "eta must hold real numbers"),
         ({"eta": [1, 2], "theta": [0.1, 0.2, 0.3]}, r"eta \(2,\), theta \(3,\)"),

@@ -1,0 +1,62 @@
+"""The limit of the steady state as a parameter falls to 0: it is solved very near 0, and the results are rounded.
+
+Near 0 a measure is a whole power of the parameter times a factor of ordinary size, so its size shows its limit.
+"""
+
+import functools
+from collections.abc import Mapping
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qjax.errors import InputError
+from qjax.language.measure_names import Offer
+from qjax.language.parameters import Parameter, Real
+
+NEAR_ZERO = 1e-40
+# While no other parameter is larger than ORDINARY or smaller than its inverse, a result beyond HUGE has no bound.
+ORDINARY, HUGE = 1e9, 1e21
+
+
+def zeros_of(parameters: Mapping[str, Parameter], arrays: Mapping[str, Array]) -> dict[str, Array]:
+    """For each parameter whose 0 stands for a limit, the points at which it is 0."""
+    names = [name for name, it in parameters.items() if isinstance(it, Real) and it.limit_at_zero and name in arrays]
+    return {name: (arrays[name] == 0).any(-1) for name in names}
+
+
+def refuse_zero(parameters: Mapping[str, Parameter], arrays: Mapping[str, Array]) -> None:
+    """For one point that was found invalid."""
+    for name in (name for name, is_zero in zeros_of(parameters, arrays).items() if is_zero):
+        raise InputError(
+            f"{name} must be above 0 here. Its limit at 0 is offered only in the steady state, where the other "
+            f"parameters are valid and between {1 / ORDINARY:g} and {ORDINARY:g} in size."
+        )
+
+
+class ZeroLimits:
+    """In `arrays`, each 0 that stands for a limit is moved off 0. One that is left makes its point invalid."""
+
+    def __init__(self, parameters: Mapping[str, Parameter], arrays: Mapping[str, Array]) -> None:
+        self.arrays = dict(arrays)
+        self._at_limit = None
+        if not (zeros := zeros_of(parameters, arrays)):
+            return
+        sizes = [jnp.abs(values) for name, values in arrays.items() if name in parameters]
+        ordinary = [((size == 0) | ((size >= 1 / ORDINARY) & (size <= ORDINARY))).all(-1) for size in sizes]
+        # With two at 0, the limit may depend on which falls faster.
+        only_one = jnp.equal(sum(1 * is_zero for is_zero in zeros.values()), 1)
+        self._at_limit = functools.reduce(jnp.logical_and, ordinary, only_one)
+        for name in zeros:
+            moved = self._at_limit[:, None] & (arrays[name] == 0)
+            # Rounding would swamp the derivative by this parameter. The root makes it NaN, and leaves the others.
+            near = NEAR_ZERO + 0 * jnp.sqrt(jnp.where(moved, arrays[name], 1.0))
+            self.arrays[name] = jnp.where(moved, near, arrays[name])
+
+    def rounded(self, values: Array, offer: Offer | None) -> Array:
+        if self._at_limit is None:
+            return values
+        at_limit = self._at_limit.reshape(-1, *[1] * (values.ndim - 1))
+        size = jnp.abs(lax.stop_gradient(values))
+        # A high moment may be huge and yet have a limit.
+        unbounded = jnp.nan if offer and offer.statistic == "moment" else jnp.where(values < 0, -jnp.inf, jnp.inf)
+        return jnp.where(at_limit & (size < 1 / HUGE), 0.0, jnp.where(at_limit & (size > HUGE), unbounded, values))
