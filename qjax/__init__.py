@@ -22,7 +22,7 @@ _EXPORTS = {
     "analysis.transient.solving": "transient",
     "analysis.simulation.simulating": "simulate Simulation",
     "devices": "use_device",
-    "distributions": "PH MAP MMAP BMAP",
+    "distributions": "PH MAP MMAP BMAP Fixed",
     "errors": "InputError ModelError",
     "language": "Model Transition deterministic Queue Real Threshold Size Choice Array Arrivals Service "
     "Mean Flow Ratio Formula Share Period Count Wait Occupancy",

@@ -20,6 +20,7 @@ from qjax.distributions import BMAP as BMAP
 from qjax.distributions import MAP as MAP
 from qjax.distributions import MMAP as MMAP
 from qjax.distributions import PH as PH
+from qjax.distributions import Fixed as Fixed
 from qjax.errors import InputError as InputError
 from qjax.errors import ModelError as ModelError
 from qjax.language import Array as Array

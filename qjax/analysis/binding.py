@@ -9,7 +9,7 @@ import numpy as np
 
 from qjax.analysis.keywords import read_keywords
 from qjax.arrays import as_array, is_traced, namespace, off_diagonal
-from qjax.distributions import BMAP, MMAP, as_arrivals, as_service
+from qjax.distributions import BMAP, MMAP, PH, Fixed, as_arrivals, as_service
 from qjax.distributions.checks import whole_number
 from qjax.errors import InputError, unknown_name
 from qjax.language import Array, Model
@@ -20,6 +20,8 @@ from qjax.limits import LARGEST_VALUE, MAX_LEVEL, MAX_POINTS_IN_MEMORY, MAX_THRE
 VALID = "#valid"
 # In a structure: the level at which the caller wants the chain cut.
 CUT = "#cut"
+# In a structure: the names of the processes that are constant times. Each is held as one phase of the same mean.
+FIXED = "#fixed"
 SMALLEST_BOUND = 8
 # Above this, bounds are finer than powers of two, as the levels that are not needed cost more than compiling.
 LARGEST_DOUBLED_BOUND = 1024
@@ -61,6 +63,9 @@ def bind(model: Model, params: Mapping[str, Any], bounds: Any = None, refuse_inv
             structure[name], arrays[name] = None, as_array(value, name)[..., None]
     for name, value in values.items():
         if model.parameters[name].is_process:
+            if isinstance(value, Fixed):
+                structure[FIXED] = (*structure.get(FIXED, ()), name)
+                value = PH.exponential(value.rate)
             _add_process(name, model.parameters[name], value, structure, arrays)
 
     shape = _common_shape(arrays)
@@ -80,6 +85,16 @@ def bind(model: Model, params: Mapping[str, Any], bounds: Any = None, refuse_inv
             if call.arrays[name].size == 1 and parameter.allows(call.arrays[name]).all():
                 structure[name] = int(call.arrays.pop(name).item())
     return call
+
+
+def with_erlang_times(
+    model: Model, structure: Mapping[str, Any], arrays: Mapping[str, Any], order: int
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The structure and arrays of a call, with an Erlang time of the same mean in the place of each fixed one."""
+    structure, arrays = dict(structure), dict(arrays)
+    for name in structure.pop(FIXED):
+        _add_process(name, model.parameters[name], PH.erlang(order), structure, arrays)
+    return structure, arrays
 
 
 def _checked_bounds(model: Model, bounds: Any) -> dict[str, int]:

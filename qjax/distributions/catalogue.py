@@ -6,6 +6,7 @@ from typing import TypeVar
 
 from qjax.distributions.arrival_processes import MAP, MMAP
 from qjax.distributions.batch_arrivals import BMAP
+from qjax.distributions.fixed_time import Fixed
 from qjax.distributions.phase_type import PH
 from qjax.errors import InputError, unknown_name
 
@@ -39,23 +40,30 @@ def _look_up(what: str, name: str, catalogue: Mapping[str, _Entry]) -> _Entry:
     return catalogue[key]
 
 
-def as_arrivals(value: object) -> MAP | MMAP | BMAP:
-    """The arrival process that a catalogue name, a MAP, an MMAP or a PH (a renewal process) stands for."""
+def as_arrivals(value: object) -> MAP | MMAP | BMAP | Fixed:
+    """The arrival process that a catalogue name, a process or a time between arrivals stands for."""
     if isinstance(value, str):
         return _look_up("arrival process", value, ARRIVALS)
     if isinstance(value, PH):
         return MAP.renewal(value)
-    if isinstance(value, MAP | MMAP | BMAP):
+    if isinstance(value, MAP | MMAP | BMAP | Fixed):
         return value
-    raise InputError(
-        f"Arrivals must be a qjax.MAP, MMAP, BMAP or PH, or one of {', '.join(ARRIVALS)}; got {value!r:.80}."
-    )
+    raise _refusal(f"Arrivals must be a qjax.MAP, MMAP, BMAP, PH or Fixed, or one of {', '.join(ARRIVALS)}", value)
 
 
-def as_service(value: object) -> PH:
-    """The service time that a catalogue name or a PH stands for."""
+def as_service(value: object) -> PH | Fixed:
+    """The service time that a catalogue name, a PH or a Fixed stands for."""
     if isinstance(value, str):
         return _look_up("service time", value, SERVICES)
-    if isinstance(value, PH):
+    if isinstance(value, PH | Fixed):
         return value
-    raise InputError(f"A service time must be a qjax.PH or one of {', '.join(SERVICES)}; got {value!r:.80}.")
+    raise _refusal(f"A service time must be a qjax.PH or Fixed, or one of {', '.join(SERVICES)}", value)
+
+
+def _refusal(wanted: str, value: object) -> InputError:
+    if hasattr(value, "restarts"):  # the event of `deterministic`, which belongs to a higher layer
+        return InputError(
+            f"{wanted}. qjax.deterministic is an event for a model's own transitions; "
+            "for a constant time, give qjax.Fixed(time)."
+        )
+    return InputError(f"{wanted}; got {value!r:.80}.")

@@ -115,7 +115,7 @@ class PH(Process):
 
         It has their mean. A time of 0 is fitted as half the shortest other one, with a warning.
 
-        >>> print(PH.from_samples([1, 2, 3, 6], order=1).mean)
+        >>> print(PH.from_samples([1, 2, 3, 6], order=1).mean.round(6))
         3.0
         """
         from qjax.distributions.estimation.acyclic import fit_samples

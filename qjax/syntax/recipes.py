@@ -31,8 +31,10 @@ def _fit(
     return MAP.fit(mean, scv, correlation, order=order)
 
 
-def _fixed(mean: Numbers = 1.0) -> Fixed:
-    return Fixed(mean)
+def _fixed(mean: Numbers | None = None, time: Numbers | None = None) -> Fixed:
+    if mean is not None and time is not None:
+        raise InputError("The mean of a fixed time is that time. Give one of mean and time.")
+    return Fixed(next((given for given in (mean, time) if given is not None), 1.0))
 
 
 # The keys of each kind are the arguments of its function.
@@ -53,7 +55,7 @@ _CONSTRUCTORS: dict[str, Callable[..., Process]] = {
 _SERVICE_KINDS = ("ph", "exponential", "erlang", "hyperexponential", "coxian", "fit", "fixed")
 _KIND_BY_KEY = {"alpha": "ph", "T": "ph", "D2": "mmap", "D0": "map", "D1": "map", "D": "bmap", "scv": "fit"}
 _AXES_BY_KEY = {
-    **dict.fromkeys(["rate", "order", "mean", "scv", "correlation"], 0),
+    **dict.fromkeys(["rate", "order", "mean", "time", "scv", "correlation"], 0),
     **dict.fromkeys(["alpha", "probabilities", "rates", "continue_probabilities"], 1),
     **dict.fromkeys(["T", "D0", "D1", "D2", "generator"], 2),
     "D": 3,

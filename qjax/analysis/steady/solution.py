@@ -13,6 +13,7 @@ from qjax.analysis.points import Points
 from qjax.analysis.problem import Problem
 from qjax.analysis.result import Result, warn_of_lost_values
 from qjax.analysis.steady.evaluation import G_MATRIX, R_MATRIX, STATES, Request
+from qjax.analysis.steady.fixed_times import has_fixed_times, solve_in_the_limit
 from qjax.arrays import as_array, is_traced
 from qjax.distributions.checks import whole_number
 from qjax.errors import InputError, NotOfferedError
@@ -72,6 +73,7 @@ class Solution(Result):
 
     @property
     def _matrices(self) -> list[Array]:
+        self._need_phases("R and G")
         matrices = vars(self).get("_known") or self._problem.run([Request(R_MATRIX), Request(G_MATRIX)])[0]
         if not is_traced(*matrices):
             self._known = matrices
@@ -83,11 +85,20 @@ class Solution(Result):
 
     def states(self, level: int) -> list[Mapping[str, Any]]:
         """The variables and phases of each state of a level."""
+        self._need_phases("states")
         return self._problem.states(level)
 
     def state_probabilities(self, level: int) -> Array:
         """The probability of each of `states(level)`."""
+        self._need_phases("state probabilities")
         return self._problem.run([Request(STATES, (whole_number(level, "The level", 0, 2**40),))])[0][0]
+
+    def _need_phases(self, what: str) -> None:
+        if has_fixed_times(self._problem.systems[0]):
+            raise InputError(
+                f"A Fixed time has no phases, so this solution has no {what}. Use level_probabilities, "
+                "declare a Mean or a Share, or put a PH.erlang in its place."
+            )
 
     def __getattr__(self, name: str) -> Callable[[Any], Array]:
         if name.startswith("_"):
@@ -111,9 +122,10 @@ class Solution(Result):
         if not argument.size:
             return jax.numpy.zeros(self.status.shape + argument.shape)
         if offer.takes_whole_numbers:
-            (values,), code = self._problem.run([Request(offer.name, tuple(argument.ravel().tolist()))])
+            solved = solve_in_the_limit(self._problem, [Request(offer.name, tuple(argument.ravel().tolist()))])
         else:
-            (values,), code = self._problem.run([Request(offer.name)], argument.ravel())
+            solved = solve_in_the_limit(self._problem, [Request(offer.name)], argument.ravel())
+        values, code = solved.values[0], solved.code
         if not is_traced(code, self.status.code) and (lost := np.sum((np.asarray(code) == NOT_CONVERGED) & self.ok)):
             warn_of_lost_values(offer.name, int(lost), stacklevel=2)
         return values.reshape(values.shape[:-1] + argument.shape)

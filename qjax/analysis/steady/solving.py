@@ -8,6 +8,7 @@ from qjax.analysis.named_axes import broadcast_by_name
 from qjax.analysis.points import Glossary, Points, points_of_call
 from qjax.analysis.problem import Problem, problem_for
 from qjax.analysis.steady.evaluation import Request, numbers_per_point
+from qjax.analysis.steady.fixed_times import largest_stand_in, solve_in_the_limit
 from qjax.analysis.steady.solution import Solution
 from qjax.analysis.system import refuse_negative_rate
 from qjax.language import Model
@@ -53,7 +54,7 @@ def solve(
 
 
 def solve_problem(problem: Problem, requests: Mapping[str, Request], points: Points | None = None) -> Solution:
-    solved = problem.solve(list(requests.values()), one_argument=True)
+    solved = solve_in_the_limit(problem, list(requests.values()), one_argument=True)
     measures = dict(zip(requests, solved.values, strict=True))
     points = points or Points(Glossary(problem.systems[0].name))
     return Solution(measures, Status(solved.code), solved.problem, solved.error_bound, points)
@@ -108,6 +109,5 @@ def bytes_per_point(
     requests = list(requests_for(model.offers, measures, model.name).values())
     call = bind(model, params, bounds, refuse_invalid=False)
     problem = problem_for(model, call)
-    return 8 * max(
-        numbers_per_point(it, requests, part) for it, part in zip(problem.systems, problem.parts, strict=True)
-    )
+    largest = map(largest_stand_in, problem.systems, problem.parts)
+    return 8 * max(numbers_per_point(system, requests, arrays) for system, arrays in largest)
