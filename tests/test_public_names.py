@@ -66,7 +66,7 @@ def test_each_public_name_has_a_docstring_of_its_own():
         text = getattr(qjax, name).__doc__ or ""
         return not text or text.startswith(f"{name}(")  # what a dataclass makes up
 
-    assert set(filter(lacks_one, qjax.__all__)) <= {"FundamentalMatrices"}
+    assert not list(filter(lacks_one, qjax.__all__))
 
 
 def test_the_types_that_public_functions_return_are_public():

@@ -74,6 +74,8 @@ class Solution(Result):
     @property
     def _matrices(self) -> list[Array]:
         self._need_phases("R and G")
+        if self._problem.systems[0].chain.stride > 1:
+            raise InputError("R and G: these levels jump, so they do not repeat one at a time, and have none.")
         matrices = vars(self).get("_known") or self._problem.run([Request(R_MATRIX), Request(G_MATRIX)])[0]
         if not is_traced(*matrices):
             self._known = matrices

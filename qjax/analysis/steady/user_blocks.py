@@ -1,7 +1,7 @@
 """Solving a user's own blocks."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -28,6 +28,9 @@ from qjax.qbd.chain import Chain, gather_sums
 from qjax.status import Status
 
 STEPS = {"down": -1, "local": 0, "up": 1}
+NAMES = {step: name for name, step in STEPS.items()}
+# For each level, the steps for which it has a block.
+Steps = tuple[tuple[int, ...], ...]
 Matrix = Float[Array | np.ndarray, "*batch rows columns"]
 
 
@@ -127,7 +130,8 @@ class Level:
     """The generator's blocks for the moves out of one level, for `solve_qbd`. Level 0 has no `down`.
 
     Each has a row for each phase of this level and a column for each of the level that it leads to, with any batch
-    axes in front. The diagonal of `local` makes each row of the three sum to 0.
+    axes in front. The diagonal of `local` makes each row of them all sum to 0. `jumps` has the blocks that move
+    further: `{2: A, -3: B}` leads two levels up by A, and three down by B.
 
     >>> busy = qjax.Level(down=[[2.0]], local=[[-3.0]], up=[[1.0]])
     >>> busy.up
@@ -137,10 +141,11 @@ class Level:
     local: ArrayLike
     down: ArrayLike | None = None
     up: ArrayLike | None = None
+    jumps: Mapping[int, ArrayLike] | None = None
 
 
 def solve_qbd(levels: Sequence[Level], measures: Names = None) -> Solution:
-    """The steady state of a QBD given level by level. The last level repeats for ever, unless it has no `up`.
+    """The steady state of a QBD given level by level. The last level repeats for ever, unless it has no move up.
 
     If there are several closed classes, the chain starts in the first state of level 0. The measures are those
     of the level, such as `mean_level` and `level_quantile(0.99)`. For M/M/1 at load 0.5:
@@ -153,43 +158,68 @@ def solve_qbd(levels: Sequence[Level], measures: Names = None) -> Solution:
     requests = requests_for(_OFFERS, measures, "a QBD given by its blocks")
     if not isinstance(levels, Sequence) or not levels or not all(isinstance(level, Level) for level in levels):
         raise InputError("Give a list of qjax.Level, from level 0 to the level that repeats.")
-    blocks = [
-        {
-            name: _matrix(block, f"{name} of level {index}")
-            for name in STEPS
-            if (block := getattr(level, name)) is not None
-        }
-        for index, level in enumerate(levels)
-    ]
-    sizes, repeats = tuple(level["local"].shape[-1] for level in blocks), "up" in blocks[-1]
-    _check_shapes(blocks, sizes)
+    blocks = [_blocks_by_step(level, index) for index, level in enumerate(levels)]
+    sizes, repeats = tuple(level[0].shape[-1] for level in blocks), max(blocks[-1]) > 0
+    _check_shapes(blocks, sizes, repeats)
     every = [block for level in blocks for block in level.values()]
     batch = common_batch("the blocks", *{block.shape[:-2] for block in every})
     if not batch and not is_traced(*every):
         for index, level in enumerate(blocks):
-            _refuse_invalid(level, f"In level {index}, ")
+            _refuse_invalid({_name(step): block for step, block in level.items()}, f"In level {index}, ")
     xp = namespace(*every)
     if is_traced(*every):  # JAX may go on reading a NumPy array after the call has returned
         every = [as_array(block, "a block") for block in every]
     flat = [xp.broadcast_to(x, batch + x.shape[-2:]).reshape(*batch, x.shape[-2] * x.shape[-1]) for x in every]
-    return solve_problem(Problem((_block_system(sizes, repeats),), ({"blocks": xp.concatenate(flat, -1)},)), requests)
+    system = _block_system(sizes, repeats, tuple(map(tuple, blocks)))
+    return solve_problem(Problem((system,), ({"blocks": xp.concatenate(flat, -1)},)), requests)
 
 
-def _check_shapes(blocks: list[dict[str, Matrix]], sizes: tuple[int, ...]) -> None:
+def _name(step: int) -> str:
+    return NAMES.get(step, f"jumps[{step}]")
+
+
+def _blocks_by_step(level: Level, index: int) -> dict[int, Matrix]:
+    given = {step: block for name, step in STEPS.items() if (block := getattr(level, name)) is not None}
+    jumps = {} if level.jumps is None else level.jumps
+    if not isinstance(jumps, Mapping) or not all(isinstance(step, int | np.integer) for step in jumps):
+        raise InputError(f"jumps of level {index} must map whole numbers to blocks, as in {{2: A, -3: B}}.")
+    for step in given.keys() & jumps.keys():
+        raise InputError(f"Level {index} has both `{_name(step)}` and jumps[{step}], which are the same block.")
+    given |= {int(step): block for step, block in jumps.items()}
+    if 0 not in given:
+        raise InputError(f"Level {index} needs its `local` block.")
+    return {step: _matrix(given[step], f"{_name(step)} of level {index}") for step in sorted(given)}
+
+
+def _check_shapes(blocks: list[dict[int, Matrix]], sizes: tuple[int, ...], repeats: bool) -> None:
     last = len(blocks) - 1
     if sum(sizes) > MAX_STATES:
         raise InputError(f"The levels have {sum(sizes):,} states; the limit is {MAX_STATES:,}.")
-    if "down" in blocks[0] or (not last and "up" in blocks[0]):
+    if -1 in blocks[0] or (not last and repeats):
         raise InputError("Level 0 has no `down`, so it cannot be the level that repeats. Give at least two levels.")
+    longest = max(abs(step) for level in blocks for step in level)
     for index, level in enumerate(blocks):
-        for name, step in STEPS.items():
-            if name not in level and 0 <= index + step <= last:
-                raise InputError(f"Level {index} needs its `{name}` block.")
+        for step in (-1, 1):
+            if longest <= 1 and step not in level and 0 <= index + step <= last:
+                raise InputError(f"Level {index} needs its `{_name(step)}` block.")
+        for step, block in level.items():
+            if index + step < 0 or (index + step > last and not repeats):
+                raise InputError(f"{_name(step)} of level {index} leads to level {index + step}, which does not exist.")
             wanted = sizes[index], sizes[min(index + step, last)]
-            if name in level and level[name].shape[-2:] != wanted:
-                raise InputError(f"{name} of level {index} must have the shape {wanted}; it has {level[name].shape}.")
-    if "up" in blocks[last] and sizes[last] != sizes[last - 1]:
-        raise InputError(f"Level {last} repeats, so its `down` must be square. Add a level with the repeating blocks.")
+            if block.shape[-2:] != wanted:
+                raise InputError(f"{_name(step)} of level {index} must have the shape {wanted}; it has {block.shape}.")
+    if not repeats:
+        return
+    if len(set(sizes[last + min(blocks[last]) :])) > 1:
+        raise InputError(
+            f"Level {last} repeats, so its `{_name(min(blocks[last]))}` must be square, as must the levels that it "
+            "passes. Add a level with the repeating blocks."
+        )
+    if longest * sizes[last] > MAX_BLOCK_ORDER:
+        raise InputError(
+            f"A jump of {longest:,} levels of {sizes[last]:,} phases is too long: "
+            f"the limit of their product is {MAX_BLOCK_ORDER:,}."
+        )
 
 
 _OFFERS = offers_of(
@@ -202,32 +232,62 @@ _OFFERS = offers_of(
 
 
 class _BlockSystem(System):
-    """Its table is all the blocks, laid end to end."""
+    """Its table is all the blocks, laid end to end.
+
+    Where the repeating level jumps by up to `stride` levels, so many of the user's levels make one of the solver's,
+    from the user's level `base` on. No jump then passes a whole level of the solver's, so the chain is a QBD.
+    """
 
     name, offers = "a QBD given by its blocks", _OFFERS
 
-    def __init__(self, sizes: tuple[int, ...], repeats: bool) -> None:
+    def __init__(self, sizes: tuple[int, ...], repeats: bool, steps: Steps | None = None) -> None:
+        last = len(sizes) - 1
         self.sizes = sizes
         self.repeats = repeats
-        last, first = len(sizes) - 1, np.r_[0, np.cumsum(sizes)]
+        self.steps = steps = steps or tuple(
+            tuple(step for step in NAMES if 0 <= level + step <= last + repeats) for level in range(last + 1)
+        )
+        stride = max(map(abs, steps[last])) if repeats else 1
+        # Only the top level may lead into the tail.
+        base = max([last, *(level + max(steps[level]) - stride + 1 for level in range(last))])
+        order = stride * sizes[last] * repeats
+        end = base + stride * (1 + repeats)
+        widths = np.array([sizes[min(count, last)] for count in range(end + stride)])
+        first = np.r_[0, np.cumsum(widths)]
+
+        def solver_level(count: int) -> int:
+            return min(count, base + (count - base) // stride)
+
         entries = []
-        for level, size in enumerate(sizes):
-            for step in STEPS.values():
-                if 0 <= level + step <= last + repeats:
-                    row, column = np.indices((size, sizes[min(level + step, last)])).reshape(2, -1)
-                    entries.append([first[level] + row, first[level + step] + column, np.full_like(row, step)])
-        source, target, step = np.concatenate(entries, axis=1)
-        self.row = source
-        self.is_diagonal = source == target
-        self.table_size = len(source)
-        moves = np.stack([source, target, step, np.arange(len(source))])[:, ~self.is_diagonal]
-        order = sizes[last] * repeats
-        tail = moves[:, (moves[0] >= first[last]) & repeats]
-        tail = tail + np.stack([0 * tail[0] + order, order * (tail[2] <= 0), 0 * tail[0], 0 * tail[0]])
-        self.chain = Chain(np.array(sizes), order, *np.concatenate([moves, tail], axis=1))
+        self.table_size = 0
+        for count in range(end):
+            index = self.table_size if count <= last else self.table_size - self._entries_of_last()
+            for step in steps[min(count, last)]:
+                row, column = np.indices((widths[count], widths[count + step])).reshape(2, -1)
+                target = count + step - stride * (count + step >= end)  # the tail's states stand for all above
+                rise = np.full_like(row, solver_level(count + step) - solver_level(count))
+                rate = index + np.arange(len(row))
+                entries.append([first[count] + row, first[target] + column, rise, rate])
+                index += len(row)
+            self.table_size = index
+        moves = np.concatenate(entries, axis=1)
+        is_diagonal = (moves[0] == moves[1]) & (moves[2] == 0)
+        self.row = moves[0, : self.table_size]
+        self.is_diagonal = is_diagonal[: self.table_size]
+        counts = np.repeat(np.arange(end), widths[:end]) if stride > 1 else None
+        level_sizes = np.r_[widths[:base], stride * sizes[last]]
+        source, target, rise, rate = moves[:, ~is_diagonal]
+        self.chain = Chain(level_sizes, order, source, target, rise, rate, counts=counts, stride=stride)
+
+    def _entries_of_last(self) -> int:
+        return len(self.steps[-1]) * self.sizes[-1] ** 2
 
     def __reduce__(self) -> Any:
-        return _BlockSystem, (self.sizes, self.repeats)
+        return _BlockSystem, (self.sizes, self.repeats, self.steps)
+
+    def labels(self, level: int) -> list[Mapping[str, Any]]:
+        size = self.sizes[level] if level < len(self.sizes) else self.sizes[-1] * self.repeats
+        return [{"level": level, "phase": phase} for phase in range(size)]
 
     def prepare(self, arrays: Arrays, points: int) -> tuple[Arrays, Array, Array]:
         entries, states = jnp.broadcast_to(arrays["blocks"], (points, self.table_size)), self.chain.boundary

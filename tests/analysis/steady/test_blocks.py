@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from cut_chain import level_probabilities, with_diagonal
+from cut_chain import level_probabilities, stationary, with_diagonal
 from numpy.testing import assert_allclose
 
 import qjax
@@ -143,3 +143,48 @@ def test_the_blocks_of_a_rounded_map_pass(kernel):
 def test_a_wrong_call_names_its_cause(call, message):
     with pytest.raises(qjax.InputError, match=message):
         call()
+
+
+def jumping_levels(steps, sizes):
+    """Random blocks by step, of which those that lead down are the faster."""
+    random, levels = np.random.default_rng(5), []
+    for index, (own, size) in enumerate(zip(steps, sizes, strict=True)):
+        shapes = {step: (size, sizes[min(index + step, len(sizes) - 1)]) for step in (0, *own)}
+        blocks = {step: random.uniform(0.5, 1, shape) * (3 if step < 0 else 1) for step, shape in shapes.items()}
+        blocks[0] -= np.diag(sum(block.sum(1) for block in blocks.values()))
+        levels.append(blocks)
+    return levels
+
+
+@pytest.mark.parametrize(
+    ("steps", "sizes", "cut"),
+    [([(1, 8), (-1, 2), (-2, 1), (-1, 1), (-3, -1, 2)], [1, 2, 2, 2, 2], 120), ([(2,), (-1,), (-1,)], [1, 2, 3], 2)],
+)
+def test_jumps_against_a_cut_chain(steps, sizes, cut):
+    levels = jumping_levels(steps, sizes)
+    first = np.cumsum([0, *(sizes[min(level, len(sizes) - 1)] for level in range(cut + 1))])
+    generator = np.zeros((first[-1], first[-1]))
+    for level in range(cut + 1):
+        for step, block in levels[min(level, len(levels) - 1)].items():
+            if (to := level + step) <= cut:
+                generator[first[level] : first[level + 1], first[to] : first[to + 1]] = block
+    states = stationary(generator)
+    pmf, level = np.add.reduceat(states, first[:-1]), np.arange(cut + 1)
+    right = {"mean_level": pmf @ level, "level_moment(3)": pmf @ level**3}
+    right |= {f"level_tail({k})": pmf[k + 1 :].sum() for k in (1, 9, 10, 11)}
+    right |= {f"level_quantile({q})": np.searchsorted(pmf.cumsum(), q) for q in (0.5, 0.999, 0.9997, 0.9999)}
+    solution = qjax.solve_qbd([qjax.Level(local=it.pop(0), jumps=it) for it in levels], list(right))
+    assert_allclose(list(solution.measures.values()), list(right.values()), rtol=1e-10)
+    highest = min(cut, 16)
+    assert_allclose(solution.level_probabilities(highest), pmf[: highest + 1], rtol=1e-10)
+    assert_allclose(solution.state_probabilities(highest), states[first[highest] : first[highest + 1]], rtol=1e-10)
+    assert len(solution.states(highest)) == sizes[-1]
+
+
+@pytest.mark.parametrize(
+    ("jumps", "message"),
+    [({-2: 1}, "does not exist"), ({1: 1}, "same block"), ({2.5: 1}, "whole numbers"), ({10**9: 1}, "too long")],
+)
+def test_bad_jumps_are_refused(jumps, message):
+    with pytest.raises(qjax.InputError, match=message):
+        qjax.solve_qbd([qjax.Level(local=-1, up=1), qjax.Level(down=5, local=-7, up=1, jumps=jumps)])
