@@ -1,7 +1,16 @@
 """Reference values, and one small point of each model."""
 
+import functools
 import json
+import runpy
 from pathlib import Path
+
+GALLERY = Path(__file__).parents[1] / "sweeps" / "gallery"
+
+
+@functools.cache
+def gallery(name):
+    return runpy.run_path(str(GALLERY / f"{name}.py"))["model"]
 
 
 def reference(name):

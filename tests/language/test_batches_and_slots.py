@@ -4,12 +4,12 @@ import jax
 import numpy as np
 import pytest
 from cut_chain import stationary
-from examples import reference
+from examples import gallery, reference
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import qjax
-from qjax import BMAP, Arrivals, Flow, Model, Period, Queue, Real, Size, Threshold, Transition
+from qjax import BMAP, Arrivals, Flow, Model, Period, Real, Size, Threshold, Transition
 
 FAMILIES = reference("families")
 
@@ -26,11 +26,6 @@ def compound_poisson(lam, sizes):
 def test_a_customer_of_a_batch_waits_for_those_ahead_in_it(kernel):
     names = ["mean_in_system", "level_tail(10)", "mean_wait", "var_wait", "wait_tail(5)"]
     check("batch_arrivals", "map_ph_c", names, arrivals=compound_poisson(0.4, [0.5, 0.3, 0.2]), service="EXS", c=1)
-
-
-def test_a_bmap_with_phases():
-    arrivals = BMAP(FAMILIES["bmap_ph"][0]["params"]["D"])
-    check("bmap_ph", "map_ph_c", "mean_in_system", arrivals=arrivals, service="ERS", mu=2, c=1)
 
 
 def test_geometric_batches_written_out():
@@ -70,71 +65,16 @@ def test_as_much_of_a_batch_enters_as_there_is_room_for(kind):
     assert_allclose(qjax.solve(model, arrivals=compound_poisson(0.4, [0, 0, 1]), K=5).measures["lost"], lost)
 
 
-def test_bulk_service():
-    def transitions(s, p):
-        waiting = s.n - s.batch
-        yield Transition("arrival", p.lam, n=s.n + 1, batch=s.batch or (p.a if s.n + 1 == p.a else 0))
-        if s.batch:
-            yield Transition("departure", p.mu, n=waiting, batch=min(waiting, p.b) if waiting >= p.a else 0)
-
-    parameters = {"lam": Real(), "mu": Real(), "a": Size(), "b": Size()}
-    queue = Queue("arrival", lambda s, p: {"departure": s.batch})
-    model = Model("bulk", parameters=parameters, start={"n": 0, "batch": 0}, transitions=transitions, queue=queue)
-    check("bulk_service", model, ["mean_in_queue", "mean_wait", "var_wait", "wait_tail(1)"], lam=3, mu=1, a=3, b=6)
-
-
-def test_disasters():
-    def transitions(s, p):
-        yield Transition("arrival", p.lam, n=s.n + 1)
-        if s.up:
-            yield Transition("departure", p.mu * (s.n > 0), n=s.n - 1)
-            yield Transition("disaster", p.xi, n=0, up=False)
-        else:
-            yield Transition("repair", p.r, up=True)
-
-    given = FAMILIES["disasters"][0]["params"]
-    queue = Queue("arrival", lambda s, p: {"departure": s.up and s.n > 0}, leaves={"disaster": "last"})
-    model = Model(
-        "m", parameters=dict.fromkeys(given, Real()), start={"n": 0, "up": True}, transitions=transitions, queue=queue
-    )
-    check("disasters", model, ["mean_in_system", "p_served"], **given)
-    means = qjax.solve(model, ["wait_moment(1)", "mean_wait"], **given).measures
+def test_the_wait_before_a_disaster_keeps_to_littles_law():
+    means = qjax.solve(gallery("disasters"), ["wait_moment(1)", "mean_wait"], lam=3, mu=2, xi=0.1, r=1).measures
     assert_allclose(*means.values(), rtol=1e-9)
 
 
-def test_feedback():
-    def transitions(s, p):
-        yield Transition("arrival", p.lam, n=s.n + 1)
-        if s.n > 0:
-            yield Transition("departure", p.mu * (1 - p.q), n=s.n - 1)
-            yield Transition("feedback", p.mu * p.q)
-
-    parameters = {"lam": Real(), "mu": Real(), "q": Real(high=1)}
-    queue = Queue("arrival", lambda s, p: {"departure": s.n > 0}, rejoins="feedback")
-    model = Model("feedback", parameters=parameters, start={"n": 0}, transitions=transitions, queue=queue)
-    check("feedback", model, ["mean_in_system", "mean_sojourn", "var_sojourn", "sojourn_tail(6)"], lam=0.5, mu=2, q=0.5)
-    assert_allclose(qjax.solve(model, "mean_wait", lam=0.5, mu=2, q=0.5).measures["mean_wait"], 1 / 2)
+def test_with_feedback_the_wait_ends_at_the_first_service():
+    assert_allclose(qjax.solve(gallery("feedback"), "mean_wait", lam=0.5, mu=2, q=0.5).measures["mean_wait"], 1 / 2)
 
 
-def slotted(s, p):
-    for arrives, chance in [(1, p.a), (0, 1 - p.a)]:
-        ends = p.v if s.away else p.b
-        for done, share in [(1, ends), (0, 1 - ends)]:
-            departs = done and not s.away
-            n = s.n + arrives - departs
-            label = ("arrival",) * arrives + ("departure",) * departs
-            yield Transition(label, chance * share, n=n, away=n == 0 or (s.away and not done))
-
-
-GEO = Model(
-    "geo",
-    parameters=dict.fromkeys("abv", Real(high=1)),
-    start={"n": 0, "away": True},
-    transitions=slotted,
-    queue=Queue("arrival", lambda s, p: {"departure": not s.away}),
-    measures={"gap": Period("arrival", "arrival")},
-    time="discrete",
-)
+GEO = gallery("geo_geo_vacations")
 
 
 def test_discrete_time(kernel):
@@ -149,7 +89,11 @@ def test_discrete_time(kernel):
 
 
 def test_times_are_whole_slots():
-    solution, slots = qjax.solve(GEO, [], a=0.3, b=0.5, v=0.2), np.arange(5)
+    measures = {"gap": Period("arrival", "arrival")}
+    model = Model(
+        "m", parameters=GEO.parameters, start=GEO.start, transitions=GEO.transitions, measures=measures, time="discrete"
+    )
+    solution, slots = qjax.solve(model, [], a=0.3, b=0.5, v=0.2), np.arange(5)
     assert_allclose(solution.gap_pmf(slots), stats.geom.pmf(slots, 0.3), rtol=0, atol=1e-11)
     assert_allclose(solution.gap_quantile([0.2, 0.9, 0.99999]), stats.geom.ppf([0.2, 0.9, 0.99999], 0.3))
 

@@ -6,7 +6,7 @@ import warnings
 import jax
 import numpy as np
 import pytest
-from examples import reference
+from examples import gallery, reference
 from numpy.testing import assert_allclose
 
 import qjax
@@ -21,21 +21,10 @@ def values(model, names, **params):
     return list(solution.measures.values())
 
 
-def test_each_customer_is_impatient_during_a_vacation():
-    def transitions(s, p):
-        yield Transition("arrival", p.lam, n=s.n + 1)
-        if s.away:
-            yield Transition("return", p.gamma * (s.n > 0), away=False)
-            yield Transition("abandon", s.n * p.xi, n=s.n - 1)
-        else:
-            yield Transition("departure", p.mu, n=s.n - 1, away=s.n == 1)
-
+def test_the_sojourn_of_impatient_customers_keeps_to_littles_law():
     (case,) = FAMILIES["impatient_in_vacation"]
-    queue = Queue("arrival", lambda s, p: {"departure": not s.away}, leaves={"abandon": "any"})
-    parameters = dict.fromkeys(case["params"], Real())
-    model = Model("m", parameters=parameters, start={"n": 0, "away": True}, transitions=transitions, queue=queue)
-    present, served, sojourn = values(model, ["mean_in_system", "p_served", "sojourn_moment(1)"], **case["params"])
-    assert_allclose([present, 1 - served, sojourn], [*case["values"].values(), present], rtol=1e-9)
+    sojourn = values(gallery("impatient_in_vacation"), "sojourn_moment(1)", **case["params"])
+    assert_allclose(sojourn, case["values"]["L"] / case["params"]["lam"], rtol=1e-9)
 
 
 def signalled(s, p):
@@ -55,9 +44,9 @@ NEGATIVE = Model(
 
 
 def test_negative_customers(kernel):
-    names = ["mean_in_system", "p_wait", "mean_wait", "var_wait", "wait_tail(1)"]
+    names = ["mean_in_system", "p_wait", "mean_wait", "var_wait", "wait_tail(1.0)"]
     right = FAMILIES["negative_customers"][0]["values"]
-    assert_allclose(values(NEGATIVE, names, lam=1.5, mu=1, neg=1), list(right.values()), rtol=1e-8)
+    assert_allclose(values(gallery("negative_customers"), names, lam=1.5, mu=1, neg=1), list(right.values()), rtol=1e-8)
 
 
 def tagged_by_hand(lam, mu, neg, c, top=70):

@@ -1,0 +1,59 @@
+"""Each model of the gallery, against values that were found without qjax."""
+
+import pytest
+from examples import GALLERY, gallery, reference
+from numpy.testing import assert_allclose
+
+import qjax
+from qjax import BMAP, PH, Fixed
+
+FAMILIES = reference("families")
+# The measure for each name in the reference. Any other name is the measure's own.
+NAMES = {"L": "mean_in_system", "Lq": "mean_in_queue", "L1": "mean_level", "L2": "mean_level", "stock": "mean_stock"}
+NAMES |= {"tail": "level_tail({k})", "mean_W": "mean_wait", "var_W": "var_wait", "W_tail": "wait_tail({t})"}
+for time in ("T", "T2"):
+    NAMES |= {f"mean_{time}": "mean_sojourn", f"var_{time}": "var_sojourn", f"{time}_tail": "sojourn_tail({t})"}
+# What the reference has, and the model does not give.
+LEFT_OUT = {"shorter_queue": {"var_T", "T_tail"}, "tandem": {"mean_T1", "var_T1", "T1_tail"}}
+PROCESSES = {
+    "synchronous_vacations": lambda p: {"vacation": PH.erlang(p["k"], 1 / p["eta"])},
+    "bmap_ph": lambda p: {"arrivals": BMAP(p["D"]), "service": PH.erlang(p["k"], 1 / p["mu"])},
+    "m_g_1": lambda p: {"service": Fixed(1)},
+    "m_d_1_k": lambda p: {"service": Fixed(1)},
+    "gi_m_1": lambda p: {"arrivals": Fixed(1 / p["lam"])},
+    "drx": lambda p: {name: Fixed(p[name]) for name in ("idle", "short", "long")},
+}
+CASE = {"working_vacation": 1, "synchronous_vacations": 1, "breakdowns": 1}
+
+
+@pytest.mark.parametrize("family", sorted({path.stem for path in GALLERY.glob("*.py")} - {"strategic"}))
+def test_a_family(family):
+    model, case = gallery(family), FAMILIES[family][CASE.get(family, 0)]
+    params = {name: value for name, value in case["params"].items() if name in model.parameters}
+    params |= PROCESSES[family](case["params"]) if family in PROCESSES else {}
+    has_fixed = any(isinstance(value, Fixed) for value in params.values())
+    right = {
+        NAMES.get(name, name).format(**case["params"]): value
+        for name, value in case["values"].items()
+        if name not in LEFT_OUT.get(family, ())
+    }
+    if has_fixed:  # each order is a compilation, and test_fixed_times.py has the distributions
+        right = {name: value for name, value in right.items() if not name.startswith(("var", "wait"))}
+    solution = qjax.solve(model, list(right), **params)
+    assert_allclose(list(solution.measures.values()), list(right.values()), rtol=1e-6 if has_fixed else 1e-8)
+
+
+def test_the_equilibrium_and_the_social_optimum():
+    (case,) = FAMILIES["strategic"]
+    right = case["values"]
+    q = [right["q_equilibrium"], *(right["q_social"] + step for step in (-1e-4, 0, 1e-4))]
+    found = qjax.solve(gallery("strategic"), ["gain", "welfare"], q=q, **case["params"]).measures
+    assert_allclose([found["gain"][0], found["welfare"][2]], [0, right["welfare"]], rtol=0, atol=1e-10)
+    assert found["welfare"].argmax() == 2
+
+
+def test_the_gallery_is_complete_and_listed():
+    files = {path.stem for path in GALLERY.glob("*.py")}
+    assert FAMILIES.keys() - files == {"erlang_a", "linear_retrial", "multi_server_working_vacation"}
+    page = (GALLERY.parents[1] / "docs/gallery.md").read_text()
+    assert all(f"gallery/{name}.py" in page for name in files)
