@@ -185,7 +185,8 @@ class _Ladder:
             found = target.estimate(orders, values)
             xp = namespace(*found, last.code, last.error)
             # A measure that is infinite or does not exist is so at every order.
-            ends = [values[0][:, : found.value.shape[1]], values[-1][:, : found.value.shape[1]]]
+            columns = slice(None) if isinstance(target, _Smooth) else slice(1)
+            ends = [values[0][:, columns], values[-1][:, columns]]
             is_none = ~xp.isfinite(ends[0]) & ~xp.isfinite(ends[1]) & (last.code == OK)[:, None]
             is_none &= (rungs[0].code == OK)[:, None] & (len(rungs) > 1)
             error = xp.where(is_none, 0, found.error) + last.error[:, None]
@@ -235,7 +236,7 @@ class _Smooth(NamedTuple):
     def estimate(self, orders: Sequence[int], values: Sequence[Values]) -> _Estimate:
         value, error = limit_of(orders, values)
         xp = namespace(value)
-        small = SMALL_PROBABILITY if self.is_probability else SMALL_SHARE * abs(_constant(values[-1]))
+        small = SMALL_PROBABILITY if self.is_probability else SMALL_SHARE * xp.abs(_constant(values[-1]))
         scale = xp.maximum(abs(_constant(value)), small)
         relative = xp.where(error < np.inf, error / xp.where(scale > 0, scale, 1), np.inf)
         if self.is_probability:
