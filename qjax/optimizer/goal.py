@@ -42,9 +42,6 @@ class Goal:
     def sizes(self) -> list[str]:
         return [name for name in self.over if self.model.parameters[name].shapes_states]
 
-    def controls_of(self, *kinds: str) -> list[str]:
-        return [name for name in self.over if self.model.parameters[name].kind in kinds]
-
 
 def read_settings(
     over: Mapping[str, tuple[float, float]],

@@ -18,7 +18,7 @@ from qjax.language import Array, Model, Real
 from qjax.limits import MAX_THRESHOLD
 from qjax.optimizer.controls import ceilings_of, make_controls
 from qjax.optimizer.goal import Goal
-from qjax.optimizer.optimum import Table, blank_table, put_rows
+from qjax.optimizer.optimum import Findings, blank_table, put_rows
 from qjax.optimizer.problem import Data, Problem
 from qjax.optimizer.report import Answer, combine_sizes, report
 from qjax.optimizer.search.bisection import bisect, direction_to_bisect
@@ -64,7 +64,7 @@ def split_values(model: Model, values: Mapping[str, Any]) -> tuple[dict[str, Any
     return fixed, Data(shared, {name: flat(name) for name in arrays if shapes[name]}), shape
 
 
-def optimize_batch(goal: Goal, fixed: dict[str, Any], data: Data, count: int, usual: int | None = None) -> Table:
+def optimize_batch(goal: Goal, fixed: dict[str, Any], data: Data, count: int, usual: int | None = None) -> Findings:
     """`usual` is the length of the other batches of the same job, with which this one then shares its compilations."""
     table = blank_table(goal, count)
     usual = usual or count
@@ -99,7 +99,7 @@ def _by_given_sizes(goal: Goal, data: Data, count: int) -> Iterator[tuple[dict[s
 
 def _optimize_block(
     goal: Goal, strategy: Callable[[Trials], None], fixed: dict[str, Any], data: Data, count: int, usual: int
-) -> Table:
+) -> Findings:
     ranges = [range(int(goal.over[name][0]), int(goal.over[name][1]) + 1) for name in goal.sizes]
     tried: dict[tuple[int, ...], Trials] = {}
     answers: dict[tuple[int, ...], Answer] = {}
@@ -146,7 +146,7 @@ def _sizes_in_order(problem: Problem) -> bool:
     return all(value <= fixed[ceilings[name]] for name, value in fixed.items() if ceilings[name] in fixed)
 
 
-def _add_measures(goal: Goal, trials: Trials, winners: Candidates, table: Table) -> None:
+def _add_measures(goal: Goal, trials: Trials, winners: Candidates, table: Findings) -> None:
     measures, code = trials.measure(goal.reported, winners)
     for name, column in measures.items():
         table["measures", name][winners.owner] = column

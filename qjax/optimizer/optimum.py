@@ -16,7 +16,7 @@ from qjax.optimizer.goal import Goal
 from qjax.status import Status
 
 # The results of a flat batch. A key is a field of Optimum, and the key within it if that field is a dict.
-Table = dict[tuple[str, str], np.ndarray]
+Findings = dict[tuple[str, str], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,28 +64,28 @@ def with_parameters(optimum: Optimum, model: Model, values: Mapping[str, Any], a
     return replace(optimum, _points=points_of(model, numbers, axes))
 
 
-def blank_table(goal: Goal, count: int) -> Table:
+def blank_table(goal: Goal, count: int) -> Findings:
     blanks: dict[tuple[str, str], Any] = {("status", ""): np.int32(status.INVALID), ("cost", ""): np.nan}
     blanks |= {("best", name): np.nan for name in goal.over}
     blanks |= {("measures", name): np.nan for name in goal.reported}
     blanks |= {("binding_bounds", name): np.array("", "U4") for name in goal.over}
     blanks |= {("binding_constraints", formula.text): False for formula in goal.formulas[1:]}
-    for name in goal.controls_of("threshold", "size"):
+    for name in goal.counts:
         blanks |= {("neighbours", f"{name}-1"): np.nan, ("neighbours", f"{name}+1"): np.nan}
     return {key: np.full(count, blank) for key, blank in blanks.items()}
 
 
-def put_rows(table: Table, rows: Any, part: Table) -> None:
+def put_rows(table: Findings, rows: Any, part: Findings) -> None:
     for key, column in part.items():
         table[key][rows] = column
 
 
-def as_optimum(goal: Goal, table: Table, shape: tuple[int, ...]) -> Optimum:
+def as_optimum(goal: Goal, table: Findings, shape: tuple[int, ...]) -> Optimum:
     dicts = ("best", "measures", "binding_bounds", "binding_constraints", "neighbours", "points")
     fields: dict[str, Any] = {name: {} for name in dicts}
     for (field, key), column in table.items():
         value = column.reshape(shape) if shape else column.item()
         fields[field] = fields[field] | {key: value} if field in dicts else value
     if not shape and not np.isnan(fields["cost"]):
-        fields["best"] |= {name: int(fields["best"][name]) for name in goal.controls_of("threshold", "size")}
+        fields["best"] |= {name: int(fields["best"][name]) for name in goal.counts}
     return Optimum(Status(fields.pop("status")), **fields, _points=points_of(goal.model, fields["points"]))

@@ -8,7 +8,7 @@ import numpy as np
 from qjax import status
 from qjax.optimizer.controls import spans
 from qjax.optimizer.goal import Goal
-from qjax.optimizer.optimum import Table, blank_table, put_rows
+from qjax.optimizer.optimum import Findings, blank_table, put_rows
 from qjax.optimizer.search.found import Found
 from qjax.optimizer.search.trials import Trials
 
@@ -16,7 +16,7 @@ from qjax.optimizer.search.trials import Trials
 class Answer(NamedTuple):
     """The results for one choice of the sizes. `best` also holds the least bad policy where none is feasible."""
 
-    table: Table
+    table: Findings
     best: Found
 
 
@@ -46,7 +46,7 @@ def report(goal: Goal, trials: Trials) -> Answer:
     return Answer(table, least_bad)
 
 
-def combine_sizes(goal: Goal, answers: Mapping[tuple[int, ...], Answer], count: int) -> Table:
+def combine_sizes(goal: Goal, answers: Mapping[tuple[int, ...], Answer], count: int) -> Findings:
     table = blank_table(goal, count)
     if not answers:
         table["status", ""][:] = status.INFEASIBLE
@@ -72,7 +72,7 @@ def _side(value: np.ndarray | int, low: np.ndarray | float, high: np.ndarray | f
     return np.where(at_low, "low", np.where(at_high, "high", ""))
 
 
-def _note_neighbour(goal: Goal, table: Table, key: str, neighbour: Found) -> None:
+def _note_neighbour(goal: Goal, table: Findings, key: str, neighbour: Found) -> None:
     rows, outcome = neighbour
     table["neighbours", key][rows] = np.where(outcome.violation == 0, outcome.cost, np.inf)
     cheaper = outcome.cost < table["cost", ""][rows]

@@ -14,7 +14,7 @@ from qjax.limits import MAX_OPTIMIZED_POINTS
 from qjax.optimizer.formulas import from_constraint, from_expression
 from qjax.optimizer.goal import Goal, read_settings
 from qjax.optimizer.many_problems import optimize_batch, split_values
-from qjax.optimizer.optimum import Optimum, Table, as_optimum, blank_table, put_rows
+from qjax.optimizer.optimum import Findings, Optimum, as_optimum, blank_table, put_rows
 from qjax.optimizer.problem import Data
 from qjax.studies.groups import groups
 from qjax.studies.optimize_spec import result_names
@@ -73,7 +73,7 @@ def _goal(study: Study, starts: int | None = None, **options: Any) -> Goal:
     return Goal(study.model, formulas, spec.over, tuple(needed), study.measures, settings)
 
 
-def _optimize_call(study: Study, goal: Goal, values: Mapping[str, Any]) -> Table:
+def _optimize_call(study: Study, goal: Goal, values: Mapping[str, Any]) -> Findings:
     """The study's own columns are among the measures."""
     wanted = {*goal.model.parameters}.union(*(formula.names for formula in goal.formulas))
     wanted = wanted.union(*(expression.names for expression in study.columns.values()))
@@ -97,7 +97,7 @@ def _without_padding(data: Data, length: int) -> int:
     return min(np.flatnonzero(differs).max(initial=-1) + 2, length)
 
 
-def _as_columns(goal: Goal, table: Table) -> dict[str, np.ndarray]:
+def _as_columns(goal: Goal, table: Findings) -> dict[str, np.ndarray]:
     """In the order of `result_names`."""
     columns = [table["best", name] for name in goal.over]
     columns += [table["cost", ""], table["status", ""] == status.OK]

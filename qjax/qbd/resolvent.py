@@ -20,7 +20,7 @@ from jaxtyping import Float, Int
 
 from qjax.kernels import jit_by_kernel, solve
 from qjax.qbd.inversion import euler_taper
-from qjax.qbd.truncation import Moment, Truncation
+from qjax.qbd.truncation import TimeSlice, Truncation
 
 FEWEST_TERMS, AVERAGED, AT_ONCE = 64, 20, 8
 # The sums that are compared with the whole have so many terms fewer.
@@ -59,19 +59,19 @@ def moments(
     leaving: Float[np.ndarray, "chain_states points"],
     start: Float[np.ndarray, "states points"],
     times: Float[np.ndarray, " times"],
-) -> Iterator[tuple[int, Moment]]:
+) -> Iterator[tuple[int, TimeSlice]]:
     """As `uniformization.moments`, but the last time comes first: it is the one that shows a cut to be too low."""
     for index, time in reversed(list(enumerate(times))):
         most_moves = time * leaving.max()
         if most_moves < 1e-30:
-            yield index, Moment(start[:-1], 0 * start[-1], [])
+            yield index, TimeSlice(start[:-1], 0 * start[-1], [])
             continue
         sums = _invert(cut, rates.T, start.T, time, _terms(cut, most_moves))
         probabilities, *changes, discounted = np.asarray(sums).swapaxes(1, 2)
         # Chernoff's bound: the sink is reached by t with a probability of at most exp(s t) E[exp(-s T)].
         magnified = math.exp(DAMPING / 2) * discounted
         deviations = [part[:-1] for part in (*changes, ROUNDING * magnified)]
-        yield index, Moment(probabilities[:-1], magnified[-1], deviations, FLOOR)
+        yield index, TimeSlice(probabilities[:-1], magnified[-1], deviations, FLOOR)
 
 
 def _weights(k: Int[Array, " terms"], terms: Int[Array, ""]) -> Float[Array, "sums terms"]:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from qjax.qbd.truncation import Moment, Truncation
+from qjax.qbd.truncation import TimeSlice, Truncation
 from qjax.qbd.uniformization import STEP_OVERHEAD, ByState
 
 
@@ -28,7 +28,7 @@ def moments(
     leaving: Float[np.ndarray, "chain_states points"],
     start: Float[np.ndarray, "states points"],
     times: Float[np.ndarray, " times"],
-) -> Iterator[tuple[int, Moment]]:
+) -> Iterator[tuple[int, TimeSlice]]:
     """The index and the distribution of each of the rising times, which are whole."""
     boundary = cut.chain.boundary
     leaving = np.concatenate([leaving[:boundary], np.tile(leaving[boundary:], (cut.levels, 1)), 0 * leaving[:1]])
@@ -38,7 +38,7 @@ def moments(
     for index, slots in enumerate(np.diff(times, prepend=0)):
         state = _advance(*matrix, state, int(slots))
         probabilities = np.asarray(state)
-        yield index, Moment(probabilities[:-1], probabilities[-1], [rounding * times[index] * probabilities[:-1]])
+        yield index, TimeSlice(probabilities[:-1], probabilities[-1], [rounding * times[index] * probabilities[:-1]])
 
 
 @jax.jit

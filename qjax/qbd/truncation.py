@@ -9,7 +9,7 @@ from qjax.kernels import ChainPattern
 from qjax.qbd.chain import Chain
 
 
-class Moment(NamedTuple):
+class TimeSlice(NamedTuple):
     """The distribution at one time, with the points as the last axis, and how far it can be from the true one.
 
     `lost` bounds the chance of the paths that are left out. The error of a linear function of `probabilities` is at

@@ -18,7 +18,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from qjax.kernels import jit_by_kernel
-from qjax.qbd.truncation import Moment, Truncation
+from qjax.qbd.truncation import TimeSlice, Truncation
 
 # The Poisson series loses at most this at each end. Below its mean that takes DEVIATIONS standard deviations.
 SERIES_TAIL, DEVIATIONS = 1e-28, 11.4
@@ -64,7 +64,7 @@ def moments(
     leaving: Float[np.ndarray, "chain_states points"],
     start: Float[np.ndarray, "states points"],
     times: Float[np.ndarray, " times"],
-) -> Iterator[tuple[int, Moment]]:
+) -> Iterator[tuple[int, TimeSlice]]:
     """The index and the distribution of each of the rising times. `leaving` is the outflow of the chain's states."""
     fastest = leaving.max(0)
     per_step = 1 / np.where(fastest > 0, fastest, 1)
@@ -81,7 +81,7 @@ def moments(
         steps = steps + np.asarray(more)
         rounding = (len(source) + 4) * np.finfo(float).eps * steps
         lost = probabilities[-1] + 4 * SERIES_TAIL * (index + 1)
-        yield index, Moment(probabilities[:-1], lost, [rounding * probabilities[:-1]])
+        yield index, TimeSlice(probabilities[:-1], lost, [rounding * probabilities[:-1]])
 
 
 @jit_by_kernel

@@ -40,6 +40,8 @@ class WaitPlan:
         self.traffic = traffic = traffic_of(graph)
         chain = graph.chain
         traffic.check()
+        if measure.served and not measure.service and traffic.turnover.rejoined.any() and traffic.queue.leaves:
+            raise NotOfferedError(f"{name} is not offered where a customer who rejoins the queue may then leave it.")
         self.service = common_service_time(graph) if measure.service else None
         self.times_service = measure.service and self.service is None
         through_service = self.times_service or (measure.served and bool(traffic.hits_service.any()))

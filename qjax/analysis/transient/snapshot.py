@@ -17,7 +17,7 @@ from qjax.analysis.formulas import Observable
 from qjax.analysis.weighted_values import quantiles, totals
 from qjax.language.measures import Occupancy
 from qjax.limits import MAX_MOMENT
-from qjax.qbd.truncation import Moment, Truncation
+from qjax.qbd.truncation import TimeSlice, Truncation
 
 
 class Snapshot:
@@ -27,7 +27,7 @@ class Snapshot:
     is read, each relative to the larger of 1 and its size.
     """
 
-    def __init__(self, cut: Truncation, moment: Moment, reach: np.ndarray) -> None:
+    def __init__(self, cut: Truncation, moment: TimeSlice, reach: np.ndarray) -> None:
         self.cut = cut
         self.moment = moment
         self.reach = reach
