@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from qjax.analysis.binding import Call, bind
+from qjax.analysis.binding import FIXED, Call, bind
 from qjax.analysis.system import Arrays, ModelSystem, batch_shape
 from qjax.arrays import is_traced
 from qjax.errors import InputError
@@ -33,7 +33,7 @@ def bind_plain(model: Model, params: Mapping[str, Any], caller: str, *others: An
 
 def fixed_times(system: ModelSystem) -> tuple[str, ...]:
     """The parameters that are a `Fixed`. The chain holds each as an exponential time of the same mean."""
-    return system.structure.get("#fixed", ())
+    return system.structure.get(FIXED, ())
 
 
 def exact_at_every_level(system: ModelSystem, offers: Iterable[Offer]) -> ModelSystem:

@@ -1,7 +1,6 @@
 """A call that is ready to run: a system with the values of its parameters, or one such for each size."""
 
 import functools
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from qjax.analysis.batching import SMALLEST_CHUNK, chunk_points, map_points
+from qjax.analysis.batching import map_points
 from qjax.analysis.binding import CUT, VALID, Call
 from qjax.analysis.cuts import Attempt, is_abstract, with_enough_levels
 from qjax.analysis.formulas import Request
@@ -24,13 +23,13 @@ from qjax.analysis.steady.evaluation import (
     numbers_per_point,
     offers_needed,
 )
-from qjax.analysis.system import Arrays, ModelSystem, System, batch_shape, system_for
-from qjax.analysis.threads import can_share, map_chunks
+from qjax.analysis.system import Arrays, ModelSystem, System, system_for
+from qjax.analysis.threads import run_call
 from qjax.arrays import is_traced, namespace
 from qjax.devices import chosen_devices
 from qjax.distributions.checks import whole_number
 from qjax.errors import InputError
-from qjax.kernels import jit_by_kernel, selected_kernel
+from qjax.kernels import jit_by_kernel, runs_natively
 from qjax.language import Model, Wait
 from qjax.language.seating import traffic_of
 
@@ -65,17 +64,17 @@ def _ones(widths: Widths) -> Arrays:
 
 
 @functools.lru_cache(maxsize=256)
-def _chunk_size(job: _Job, widths: Widths, kernel: str) -> int:
-    return chunk_points(numbers_per_point(job.system, job.requests, _ones(widths)), "cpu")
+def _numbers(job: _Job, widths: Widths, natively: bool) -> int:
+    """The memory that a point needs depends on the kernel."""
+    return numbers_per_point(job.system, job.requests, _ones(widths))
 
 
 def _run(job: _Job, arrays: Arrays, array: Any) -> Evaluated:
-    points = math.prod(batch_shape(arrays))
-    if points > SMALLEST_CHUNK and not job.devices and can_share(arrays) and not is_traced(array):
-        size = _chunk_size(job, widths_of(arrays), selected_kernel())
-        if points > size:
-            return map_chunks(lambda chunk: _solve(job, chunk, array), arrays, size)
-    return _solve(job, arrays, array)
+    if is_traced(array):
+        return _solve(job, arrays, array)
+    return run_call(
+        lambda part: _solve(job, part, array), arrays, lambda: _numbers(job, widths_of(arrays), runs_natively())
+    )
 
 
 class Fitted(NamedTuple):

@@ -32,10 +32,6 @@ def run_call(function: Callable[[Arrays], Results], arrays: Arrays, numbers_per_
         return map_chunks(function, arrays, most)
 
 
-def can_share(arrays: Arrays) -> bool:
-    return default_device().platform == "cpu" and all(isinstance(values, np.ndarray) for values in arrays.values())
-
-
 def map_chunks(function: Callable[[Arrays], Results], arrays: Arrays, size: int) -> Results:
     """`function(arrays)`, at most `size` points at a time. If memory runs out, the chunks are halved."""
     points = math.prod(batch_shape(arrays))

@@ -142,17 +142,20 @@ class Graph:
 
     def _chain(self, sizes: np.ndarray) -> tuple[Table, Chain]:
         rates: list[Expr] = []
-        first_rate: dict[tuple, int] = {}
+        places: dict[tuple, dict[int, int]] = {}  # in `rates`, of each step's rate times each factor
         moves = [np.zeros((5, 0), int)]
         for stretch, timed, levels, effect in self.families:
-            if (key := (id(effect), timed.rate.key)) not in first_rate:
-                first_rate[key] = len(rates)
-                rates += [factor * timed.rate for factor in effect.factors]
+            rate = timed.rate
+            known = places.setdefault(rate.key, {})
+            for factor in effect.factors:
+                if id(factor) not in known:
+                    known[id(factor)] = len(rates)
+                    rates.append(factor * rate)
             landings = timed.step.lands(levels)
             columns = np.empty((5, len(levels), len(effect.rows)), int)
             columns[0] = self.first_state(stretch.phase, levels)[:, None] + effect.rows
             columns[1] = self.first_state(timed.step.after, landings)[:, None] + effect.columns
-            columns[2] = first_rate[key] + np.arange(len(effect.rows))
+            columns[2] = [known[id(factor)] for factor in effect.factors]
             columns[3] = levels[:, None]
             columns[4] = landings[:, None]
             moves.append(columns.reshape(5, -1))

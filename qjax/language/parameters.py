@@ -264,7 +264,7 @@ class Service(Parameter):
         rate: The name of a parameter that rescales it, as for `Arrivals`.
 
     >>> Service(rate="mu").describe()
-    'a PH or one of ERS, EXS, HES'
+    'a PH, a Fixed or one of ERS, EXS, HES'
     """
 
     kind = "service"
@@ -272,7 +272,7 @@ class Service(Parameter):
     rate: str | None = None
 
     def describe(self) -> str:
-        return "a PH or one of ERS, EXS, HES"
+        return "a PH, a Fixed or one of ERS, EXS, HES"
 
     def symbol(self, name: str, fixed: Any) -> object:
         return Completion(ONE, name)

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import operator
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -46,6 +47,9 @@ class Phases:
         self.names = self.services + self.arrivals
         self.effect = functools.cache(self._effect)
         self.entries = functools.cache(self._entries)
+        self._starts = functools.cache(self._new_services)
+        self._times = functools.cache(self._multiple)
+        self._products: dict[tuple[int, int], tuple[Expr, Expr, Expr]] = {}
         self.row_sums = functools.cache(self._row_sums)
 
     def order(self, name: str) -> int:
@@ -68,10 +72,10 @@ class Phases:
         return None
 
     def count(self, busy: Busy) -> int:
-        return math.prod(
-            math.comb(self.order(name) + servers - 1, servers) if name in self.services else self.order(name)
-            for name, servers in zip(self.names, busy, strict=True)
-        )
+        return math.prod(map(self._own_count, self.names, busy))
+
+    def _own_count(self, name: str, servers: int) -> int:
+        return math.comb(self.order(name) + servers - 1, servers) if name in self.services else self.order(name)
 
     def labels(self, busy: Busy) -> list[tuple]:
         return list(itertools.product(*map(self._own_labels, self.names, busy)))
@@ -104,35 +108,72 @@ class Phases:
                 own = self.entries(name, "D0" if kind == "hidden" else f"D{source.mark + 1}")
             else:
                 own = [(phase, phase, ONE) for phase in range(self.order(name))]
-            rows, columns = len(self._own_labels(name, old)), len(self._own_labels(name, new))
-            entries = [(i * rows + k, j * columns + m, a * b) for i, j, a in entries for k, m, b in own]
+            rows, columns = self._own_count(name, old), self._own_count(name, new)
+            entries = [(i * rows + k, j * columns + m, self._product(a, b)) for i, j, a in entries for k, m, b in own]
         row, column, factors = zip(*entries, strict=True) if entries else ((), (), ())
         return Effect(np.array(row, dtype=int), np.array(column, dtype=int), list(factors))
 
     def _service_entries(self, name: str, kind: str | None, old: int, new: int) -> Iterator[tuple[int, int, Expr]]:
-        number = {label: index for index, label in enumerate(self._own_labels(name, new))}
-        for row, label in enumerate(self._own_labels(name, old)):
-            outcomes = [(label, ONE)]
+        """Here a service's phase is kept as the number of servers in each of its own phases."""
+        number = _occupancies(self.order(name), new)
+        for counts, row in _occupancies(self.order(name), old).items():
+            outcomes = [(counts, ONE)]
             if kind == "completion":
+                ends = enumerate(self.entries(name, "exit"))
                 outcomes = [
-                    (_without(label, i), label.count(i) * x) for _, i, x in self.entries(name, "exit") if i in label
+                    (_moved(counts, i, None), self._times(name, "exit", k, counts[i]))
+                    for k, (_, i, _) in ends
+                    if counts[i]
                 ]
             elif kind == "hidden":
-                changes = self.entries(name, "T")
-                outcomes = [((*_without(label, i), j), label.count(i) * x) for i, j, x in changes if i in label]
+                changes = enumerate(self.entries(name, "T"))
+                outcomes = [
+                    (_moved(counts, i, j), self._times(name, "T", k, counts[i]))
+                    for k, (i, j, _) in changes
+                    if counts[i]
+                ]
             for kept, factor in outcomes:
-                for started, chance in self._starts(name, new - len(kept)):
-                    yield row, number[tuple(sorted(kept + started))[:new]], factor * chance
+                if sum(kept) > new:  # all stop, or they have one phase
+                    yield row, 0, factor
+                    continue
+                for started, chance in self._starts(name, new - sum(kept)):
+                    yield row, number[tuple(map(operator.add, kept, started))], self._product(factor, chance)
 
-    def _starts(self, name: str, count: int) -> Iterator[tuple[tuple[int, ...], Expr]]:
-        """The phases in which so many services start, with their multinomial probabilities."""
+    def _product(self, a: Expr, b: Expr) -> Expr:
+        """Few products are distinct, and this is the innermost loop. Their factors are kept, so identities are safe."""
+        if (key := (id(a), id(b))) not in self._products:
+            self._products[key] = a, b, a * b
+        return self._products[key][2]
+
+    def _multiple(self, name: str, part: str, entry: int, servers: int) -> Expr:
+        return servers * self.entries(name, part)[entry][2]
+
+    def _new_services(self, name: str, count: int) -> list[tuple[tuple[int, ...], Expr]]:
+        """How many of so many services start in each phase, with the multinomial probability of that."""
         chances = {phase: x for _, phase, x in self.entries(name, "alpha")}
-        for started in itertools.combinations_with_replacement(chances, max(count, 0)):
-            ways = math.factorial(len(started)) / math.prod(math.factorial(started.count(i)) for i in set(started))
-            certain = len(chances) == 1 and self.order(name) == 1
-            yield started, ONE if certain else math.prod((chances[i] for i in started), start=ways * ONE)
+        if self.order(name) == 1 or not count:
+            return [((count,) * self.order(name), ONE)]
+        starts = []
+        for started in itertools.combinations_with_replacement(chances, count):
+            counts = tuple(started.count(phase) for phase in range(self.order(name)))
+            ways = math.factorial(count) / math.prod(map(math.factorial, counts))
+            starts.append((counts, math.prod((chances[i] for i in started), start=ways * ONE)))
+        return starts
 
 
-def _without(label: tuple[int, ...], phase: int) -> tuple[int, ...]:
-    at = label.index(phase)
-    return label[:at] + label[at + 1 :]
+@functools.lru_cache(maxsize=16)
+def _occupancies(order: int, servers: int) -> dict[tuple[int, ...], int]:
+    """The ways to share servers among phases, numbered as their sorted tuples of phases are."""
+    if servers < order:
+        shared = itertools.combinations_with_replacement(range(order), servers)
+        return {tuple(map(phases.count, range(order))): number for number, phases in enumerate(shared)}
+    ends = reversed(list(itertools.combinations_with_replacement(range(servers + 1), order - 1)))
+    return {tuple(map(operator.sub, (*end, servers), (0, *end))): number for number, end in enumerate(ends)}
+
+
+def _moved(counts: tuple[int, ...], old: int, new: int | None) -> tuple[int, ...]:
+    moved = list(counts)
+    moved[old] -= 1
+    if new is not None:
+        moved[new] += 1
+    return tuple(moved)

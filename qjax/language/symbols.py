@@ -44,7 +44,7 @@ class Expr:
 
     __slots__ = (
         *("operation", "operands", "template", "slots", "sample", "low", "high"),
-        *("whole", "degree", "holds_parameters", "linear", "terms"),
+        *("whole", "degree", "holds_parameters", "linear", "terms", "is_numpy"),
     )
 
     def __init__(self, template: tuple, slots: tuple, sample: float, bounds: Interval, whole: bool) -> None:
@@ -59,6 +59,7 @@ class Expr:
         self.operands: tuple[Expr, ...] = ()
         self.linear: _Linear | None = None
         self.terms = 1
+        self.is_numpy = False
 
     @property
     def key(self) -> tuple:
@@ -130,7 +131,8 @@ class Expr:
         return -1 * self
 
     def __abs__(self) -> "Expr":
-        return apply(operations.ABSOLUTE, self)
+        size = apply(operations.ABSOLUTE, self)
+        return _as_numpy(size) if self.is_numpy else size
 
     __mod__ = _of_the_number(operator.mod)
     __rmod__ = _of_the_number(operator.mod, reflected=True)
@@ -150,10 +152,10 @@ class Expr:
         return format(self.plain(), style) if style else repr(self)
 
     def __ge__(self, other: Any) -> Any:
-        return _beside(other, _at_least(self, as_expr(other))) if _is_number(other) else NotImplemented
+        return _beside(self, other, _at_least(self, as_expr(other))) if _is_number(other) else NotImplemented
 
     def __le__(self, other: Any) -> Any:
-        return _beside(other, _at_least(as_expr(other), self)) if _is_number(other) else NotImplemented
+        return _beside(self, other, _at_least(as_expr(other), self)) if _is_number(other) else NotImplemented
 
     def __lt__(self, other: Any) -> Any:
         return _negated(self >= other) if _is_number(other) else NotImplemented
@@ -164,15 +166,15 @@ class Expr:
     def __eq__(self, other: Any) -> Any:
         if not _is_number(other):
             return NotImplemented
-        equal = (self >= as_expr(other)) - (self > as_expr(other))
-        return _beside(other, equal if isinstance(equal, Expr) else bool(equal))
+        equal = _at_least(self, as_expr(other)) + _at_least(as_expr(other), self) - 1
+        return _beside(self, other, equal if isinstance(equal, Expr) else bool(equal))
 
     def __ne__(self, other: Any) -> Any:
         return _negated(self == other) if _is_number(other) else NotImplemented
 
     def __bool__(self) -> bool:
         truth = self != 0
-        return self.plain() != 0 if isinstance(truth, Expr) else truth
+        return self.plain() != 0 if isinstance(truth, Expr) else bool(truth)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         if any(not isinstance(operand, Expr) and np.ndim(operand) for operand in inputs):
@@ -180,7 +182,7 @@ class Expr:
         inputs = tuple(x.item() if isinstance(x, np.generic | np.ndarray) else x for x in inputs)
         known = _UFUNCS.get(ufunc.__name__)
         result = known(*inputs) if known else apply(operations.numpy_function(ufunc.__name__), *inputs)
-        return np.bool_(result) if isinstance(result, bool) else result
+        return np.bool_(result) if isinstance(result, bool) else _as_numpy(result)
 
     def plain(self) -> float:
         """The number itself. Asking for it ends a run with a symbol for the level."""
@@ -263,7 +265,25 @@ def is_close(a: float, b: float) -> bool:
 
 
 def _binary(operation: Operation, left: Any, right: Any) -> Any:
-    return apply(operation, left, right) if _is_number(left) and _is_number(right) else NotImplemented
+    if not (_is_number(left) and _is_number(right)):
+        return NotImplemented
+    result = apply(operation, left, right)
+    return _as_numpy(result) if _is_numpy(left) or _is_numpy(right) else result
+
+
+def _is_numpy(value: object) -> bool:
+    return value.is_numpy if isinstance(value, Expr) else isinstance(value, np.generic)
+
+
+def _as_numpy(value: Any) -> Any:
+    """A function of the level alone that stands for one of NumPy's numbers, which compare in their own way."""
+    if not isinstance(value, Expr) or value.holds_parameters or value.is_numpy:
+        return value
+    marked = object.__new__(Expr)
+    for name in Expr.__slots__:
+        setattr(marked, name, getattr(value, name))
+    marked.is_numpy = True
+    return marked
 
 
 def apply(operation: Operation, *values: Any) -> Expr:
@@ -379,13 +399,22 @@ def _simpler_step(operation: Operation, difference: Expr) -> Expr | None:
 def _at_least(a: Expr, b: Expr) -> Expr | bool:
     difference = a - b
     of_counts = difference.whole and difference.holds_parameters
-    truth = apply(operations.REACHED if of_counts else operations.NOT_NEGATIVE, difference)
+    if of_counts and _rises_with_thresholds(difference):
+        # The same, but its derivative at a whole threshold is the one toward the next.
+        truth = 1 - apply(operations.REACHED, -difference - 1)
+    else:
+        truth = apply(operations.REACHED if of_counts else operations.NOT_NEGATIVE, difference)
     return bool(truth.sample) if truth.is_constant else truth
 
 
-def _beside(other: object, truth: Expr | bool) -> Expr | bool | np.bool_:
+def _rises_with_thresholds(count: Expr) -> bool:
+    terms = count.linear.terms.values() if count.linear else [(count, 1.0)]
+    return sum(multiple for term, multiple in terms if term.holds_parameters) > 0
+
+
+def _beside(own: Expr, other: object, truth: Expr | bool) -> Expr | bool | np.bool_:
     """A comparison with one of NumPy's numbers gives NumPy's truth, which `~` negates."""
-    return np.bool_(truth) if isinstance(other, np.generic) and not isinstance(truth, Expr) else truth
+    return np.bool_(truth) if (own.is_numpy or _is_numpy(other)) and not isinstance(truth, Expr) else truth
 
 
 def _negated(truth: Expr | bool | np.bool_) -> Expr | bool | np.bool_:
@@ -396,13 +425,16 @@ def _negated(truth: Expr | bool | np.bool_) -> Expr | bool | np.bool_:
 
 def _simpler_extreme(operation: Operation, a: Expr, b: Expr) -> Expr | None:
     takes_least = operation in (operations.MINIMUM, operations.CAPPED)
-    a_is_less = _test(b - a, lambda low, high: True if low >= 0 else False if high <= 0 else None)
-    if a_is_less is not None:
-        return a if a_is_less == takes_least else b
-    if a.whole and b.whole and a.holds_parameters != b.holds_parameters:
-        plain_first = (b, a) if a.holds_parameters else (a, b)
-        return _node(operations.CAPPED if takes_least else operations.FLOORED, *plain_first)
-    return None
+    of_counts = a.whole and b.whole and a.holds_parameters != b.holds_parameters
+    if of_counts and a.holds_parameters:
+        a, b = b, a
+    gain = b - a if takes_least else a - b
+    # A threshold at its bound does not win a tie, so that the derivative there is the one toward the next.
+    margin = 1 if of_counts else 0
+    first_wins = _test(gain, lambda low, high: True if low >= 0 else False if high <= -margin else None)
+    if first_wins is not None:
+        return a if first_wins else b
+    return _node(operations.CAPPED if takes_least else operations.FLOORED, a, b) if of_counts else None
 
 
 def _simpler_absolute(_: Operation, value: Expr) -> Expr | None:

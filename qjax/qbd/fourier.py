@@ -20,6 +20,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
+from qjax.devices import pass_memory
+
 Transform = Callable[[Array], Array]
 ByPoint = Float[Array, " points"]
 
@@ -38,7 +40,8 @@ def series_length(stages: int) -> int:
 
 def in_groups(transform: Transform, arguments: Array, numbers: int) -> Array:
     """The transform of each row, as many at a time as memory allows."""
-    group = max(NUMBERS_AT_ONCE // (2 * numbers * arguments.shape[-1]), 8)
+    room = max(NUMBERS_AT_ONCE, (pass_memory() or 0) // 16)
+    group = max(room // (2 * numbers * arguments.shape[-1]), 8)
     if group >= len(arguments):
         return transform(arguments)
     return lax.map(transform, arguments.reshape(-1, 8, arguments.shape[-1])).reshape(arguments.shape)

@@ -15,6 +15,7 @@ from qjax.kernels import ChainPattern, Terms, geometric, matmul, product, reduce
 from qjax.qbd.chain import Chain, gather_sums, times_vector, vector_times
 from qjax.qbd.lumping import reachable
 from qjax.qbd.steady_state import SteadyState
+from qjax.qbd.tail import support_of
 
 
 class Marks(NamedTuple):
@@ -122,7 +123,7 @@ class Passage:
         down, local, up = (chain.block(table, chain.tail_moves(k) & ~marks.stop, self.surviving) for k in (-1, 0, 1))
         leaving = by_phase(marks.stop, chain.rate) + by_phase(marks.counted & ~marks.stop, self.dying) + table[..., -1:]
         wins = by_phase(marks.stop & marks.wanted, self.surviving)
-        _, g, r, visits = reduce_with_visits(down, local, up, leaving)
+        _, g, r, visits = reduce_with_visits(down, local, up, leaving, support_of(chain))
         time_above = geometric(r)
         wins_above = times_vector(time_above, wins)
         returns = matmul(up, g).reshape(*table.shape[:-1], chain.order**2)

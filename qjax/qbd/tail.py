@@ -54,10 +54,6 @@ class Tail(Protocol):
 
     def decay_rate(self, occurs: Bool[Array, "points phases"]) -> Float[Array, " points"]: ...
 
-    def reversed_chain(self, top: ByPhase, total: ByPhase) -> tuple[ByPhase, Block]:
-        """The probabilities that a chain stops and that it steps, whose number of steps is distributed as the level."""
-        ...
-
     def passing(self, down: Block, local: Block, up: Block, descent: Inexact[Array, "... phases phases"]) -> Array:
         """The sum over i of R^i (the rates at which these moves land one level higher) descent^i."""
         ...
@@ -155,12 +151,6 @@ class GeometricTail:
         shifted = normalised(r) + 0.25 * jnp.eye(order) / order
         power, _ = lax.scan(lambda power, _: (normalised(matmul(power, power)), None), shifted, length=64)
         return vector_times(power.sum(1), r).sum(-1)
-
-    def reversed_chain(self, top: ByPhase, total: ByPhase) -> tuple[ByPhase, Block]:
-        """total = top R + total R. The share of each term in an entry of `total` is a probability."""
-        per_total = jnp.where(total > 0, 1 / jnp.where(total > 0, total, 1), 0)
-        stops = vector_times(top, self.R) * per_total + (total <= 0)
-        return stops, total[:, :, None] * self.R * per_total[:, None, :]
 
     def passing(self, down: Block, local: Block, up: Block, descent: Array) -> Array:
         return stein(self.R, descent, up + matmul(self.R, local + matmul(self.R, down)))

@@ -80,6 +80,7 @@ EXPRESSIONS = [
     lambda n: 2.0**-n if n else 7,
     lambda n: (5 - n) * (6 - n) if n < 9 else -n,
     lambda n: np.float64(3) * n // 2 < np.int64(100),
+    lambda n: ~(np.minimum(n, 3) + 1 > 3) * 2.0,
     lambda n: len(f"{n}") + n % 3 + round(n / 4),
 ]
 
@@ -187,3 +188,21 @@ def test_min_of_a_threshold_says_what_works():
     )
     with pytest.raises(qjax.ModelError, match=r"np.minimum\(s.n, p.c\)"):
         qjax.solve(model, c=2)
+
+
+def test_the_derivative_at_a_whole_threshold_is_toward_the_next():
+    rewards = {
+        "at_most": lambda s, p: s.n <= p.N,
+        "at_least": lambda s, p: s.n >= p.N,
+        "equal": lambda s, p: s.n == p.N,
+        "capped": lambda s, p: np.minimum(s.n, p.N),
+    }
+    model = Model(
+        "m",
+        parameters={"N": Threshold()},
+        start={"n": 0},
+        transitions=lambda s, p: [Transition("in", 0.5, n=s.n + 1), Transition("out", s.n > 0, n=s.n - 1)],
+        measures={name: Mean(reward) for name, reward in rewards.items()},
+    )
+    slopes = jax.jacfwd(lambda n: qjax.solve(model, bounds={"N": 8}, N=n).measures)(8.0)
+    assert_allclose([slopes[name] for name in rewards], np.array([1, -2, -1, 2]) * 0.5**10)

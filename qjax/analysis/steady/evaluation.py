@@ -79,12 +79,13 @@ def numbers_per_point(system: System, requests: Sequence[Request], arrays: Array
     chain = system.chain
     numbers = 3 * system.table_size + censored_boundary(chain, system.table_size).working_numbers() + 7 * chain.order**2
     numbers += sum(3 * len(request.arguments or ()) * (chain.order + 1) for request in requests)
+    laws = [0]
     for offer in offers_needed(system, requests, arrays):
         if isinstance(offer.measure, Occupancy):
-            numbers += 40 * chain.order**2 * (offer.statistic == "quantile")
+            laws.append(40 * chain.order**2 * (offer.statistic == "quantile"))
         elif plan := plan_for(system, offer):
-            numbers += (16 if offer.statistic in ("cdf", "tail", "quantile", "pmf") else 1) * plan.numbers
-    return numbers
+            laws.append((16 if offer.statistic in ("cdf", "tail", "quantile", "pmf") else 1) * plan.numbers)
+    return numbers + max(laws)
 
 
 class Evaluation:

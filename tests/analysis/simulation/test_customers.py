@@ -1,9 +1,9 @@
 """Simulation of customers who leave, rejoin or come in batches, of slots, and of fixed times."""
 
 import numpy as np
+import pytest
 
 import qjax
-from qjax.analysis.simulation import experiment
 
 SURE = {"confidence": 0.9999, "events": 5000}
 
@@ -73,11 +73,10 @@ def test_slots():
     assert_covers(one_server(transitions, "discrete"), {"sojourn_pmf(1)": 1 / 3, "var_sojourn": 6}, events=30_000)
 
 
-def test_fixed_services_each_have_a_clock(monkeypatch):
-    monkeypatch.setattr(experiment, "fixed_times", lambda system: ("service",))
-    monkeypatch.setattr("qjax.analysis.simulation.customers.fixed_times", experiment.fixed_times)
-    monkeypatch.setattr(experiment, "_walker", experiment._walker.__wrapped__)
-    params = {"arrivals": "EXA", "service": "EXS", "mu": 1}
+def test_fixed_services_each_have_a_clock():
+    params = {"arrivals": "EXA", "service": qjax.Fixed(1.0)}
+    with pytest.raises(qjax.InputError, match="Fixed"):
+        qjax.transient("map_ph_c", 1.0, lam=0.5, c=1, **params)
     assert_covers("map_ph_c", {"mean_wait": 0.5}, lam=0.5, c=1, **params)
     found = qjax.simulate("map_ph_c", ["sojourn_moment(1)", "wait_moment(1)"], **SURE, lam=2, c=3, **params).measures
     assert abs(found["sojourn_moment(1)"] - found["wait_moment(1)"] - 1) < 0.002

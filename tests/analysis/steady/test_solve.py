@@ -10,7 +10,7 @@ from examples import POINTS
 from numpy.testing import assert_allclose
 
 import qjax
-from qjax.analysis import batching, problem
+from qjax.analysis import batching
 
 MODEL = "n_policy_working_vacation"
 POINT = POINTS[MODEL]
@@ -67,7 +67,6 @@ def test_small_batches(points, kernel):
 
 def test_a_batch_of_many_chunks(monkeypatch):
     monkeypatch.setattr(batching, "CPU_CHUNK_BYTES", 1)
-    problem._chunk_size.cache_clear()
     lam = np.linspace(0.1, 0.9, 1001)
 
     def total(lam):
