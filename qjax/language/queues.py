@@ -1,5 +1,6 @@
 """`Queue`: what the level counts, who comes and goes in each transition, and the measures that follow from that."""
 
+import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple
@@ -11,6 +12,8 @@ from qjax.language.measures import Flow, Mean, Measure, Ratio, Seen, Wait, label
 from qjax.language.transitions import Label
 
 WAYS_TO_LEAVE = ("any", "last")
+# The chain of impatient customers is also that of a second pool of servers, so only the label tells them apart.
+_IMPATIENCE = re.compile("abandon|reneg|impatien", re.IGNORECASE)
 
 
 class Turnover(NamedTuple):
@@ -50,6 +53,14 @@ class Queue:
         if not isinstance(self.leaves, Mapping) or any(way not in WAYS_TO_LEAVE for way in self.leaves.values()):
             raise ModelError(f'leaves maps labels to "any" or "last", as in {{"abandon": "any"}}; got {self.leaves!r}.')
         object.__setattr__(self, "leaves", dict(self.leaves))
+
+    def check_serving(self, labels: Collection[str]) -> None:
+        for label in labels:
+            if label in self.leaves or _IMPATIENCE.search(str(label)):
+                raise ModelError(
+                    f"{label!r} would count those who wait as in service. List it only in "
+                    f'leaves={{{label!r}: "any"}}, or give it another label if it does end a service.'
+                )
 
     def turnover(self, label: Label | None, jump: Any, serving: Collection[str]) -> Turnover:
         """`serving` has the labels of the services under way. A fall that no label explains is in no field."""

@@ -179,6 +179,7 @@ class Rules:
             return {}
         with blamed(lambda: f"{self.describe(state[0], state[1:])}, the queue's `serving`"):
             given = self.model.queue.serving(state, self.p)
+            self.model.queue.check_serving(given)
             seats = {label: as_expr(count) for label, count in given.items()}
             if any(count.holds_parameters and not count.whole for count in seats.values()):
                 raise ModelError(

@@ -158,3 +158,11 @@ def test_a_deterministic_time_that_restarts_gives_a_warning_unless_that_is_meant
         warnings.simplefilter("always")
         qjax.analysis.first_cut(Model("m", parameters={"lam": Real()}, start={"n": 0}, transitions=transitions), lam=1)
     assert ["state (n=1), transition 'arrival'" in str(it.message) for it in caught] == [True] * (not restarts)
+
+
+def test_abandonment_that_is_listed_as_a_service_is_refused():
+    erlang_a = qjax.get_model("erlang_a")
+    queue = Queue("arrival", lambda s, p: {"departure": np.minimum(s.n, p.c), "abandon": np.maximum(s.n - p.c, 0)})
+    model = Model("m", parameters=erlang_a.parameters, start={"n": 0}, transitions=erlang_a.transitions, queue=queue)
+    with pytest.raises(qjax.ModelError, match="List it only in leaves"):
+        qjax.solve(model, "mean_wait", lam=12, mu=1, c=10, gamma=0.1)
