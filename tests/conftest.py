@@ -2,6 +2,7 @@ import gc
 import importlib.metadata
 import os
 import tempfile
+from pathlib import Path
 
 import pytest
 
@@ -15,6 +16,18 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
     _flags += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _flags)
 gc.set_threshold(100_000, 50, 100)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the tests that tests/slow.txt lists")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--slow"):
+        lines = Path(__file__).with_name("slow.txt").read_text().splitlines()
+        slow = tuple(line for line in lines if line and not line.startswith("#"))
+        config.hook.pytest_deselected(items=[item for item in items if item.nodeid.startswith(slow)])
+        items[:] = [item for item in items if not item.nodeid.startswith(slow)]
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -29,7 +29,8 @@ def run(*command, folder, **changes):
 
 @pytest.mark.parametrize("compiler", [pytest.param("c++", marks=needs_compiler), "no-such-compiler"])
 def test_a_wheel_runs_a_sweep_elsewhere(compiler, tmp_path):
-    building = run("-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, folder=ROOT, CXX=compiler)
+    unoptimised = f"""sh -c '{compiler} "$@" -O0' -"""  # which builds in a fraction of the time
+    building = run("-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, folder=ROOT, CXX=unoptimised)
     (wheel,) = tmp_path.glob("qjax_queues-*.whl")
     with zipfile.ZipFile(wheel) as archive:
         archive.extractall(tmp_path)

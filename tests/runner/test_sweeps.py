@@ -36,7 +36,7 @@ def test_measures_with_an_argument_and_columns_are_stored(table):
             "model": "mmc",
             "measures": ["level_pmf(3)", "wait_cdf(2)", "Wait_Quantile( .990 )"],
             "params": {"mu": 1, "c": 1},
-            "sweep": {"lam": [0.3, 0.8, 1.5, 0, -1, np.nan]},
+            "sweep": {"lam": [0.3, 0.8, 1.5, -2, -1, np.nan]},
             "columns": {"late": "1 - wait_cdf(2)", "crowd": "mean_in_system", "one": "1"},
         },
         chunk_size=4,

@@ -59,5 +59,11 @@ def build(folder: Path = HERE, variants: Sequence[str] = tuple(VARIANTS), flags:
     return list(libraries.values())
 
 
+def build_missing() -> list[Path]:
+    """Build here, unless every variant was built from these very sources."""
+    libraries = [HERE / library_name(variant) for variant in VARIANTS]
+    return libraries if all(library.exists() for library in libraries) else build()
+
+
 if __name__ == "__main__":
     print(*build(), sep="\n")

@@ -17,9 +17,8 @@ class NativeKernelHook(BuildHookInterface):
         sources = Path(self.root, PACKAGE)
         self.scratch = Path(tempfile.mkdtemp())
         try:
-            libraries = runpy.run_path(str(sources / "build.py"))["build"](
-                sources if version == "editable" else self.scratch
-            )
+            builder = runpy.run_path(str(sources / "build.py"))
+            libraries = builder["build_missing"]() if version == "editable" else builder["build"](self.scratch)
         except OSError as error:
             self.app.display_warning(
                 f"qjax will use its slower portable kernel, as the native one did not build: {error}"

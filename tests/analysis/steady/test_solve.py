@@ -81,7 +81,7 @@ def test_a_batch_of_many_chunks(monkeypatch):
 
 
 def test_bad_points_are_flagged_and_leave_the_rest_alone(kernel):
-    lam = np.array([1.0, 2.0, 5.0, -1.0, np.nan, np.inf, 0.0, 1.0, 1.0])
+    lam = np.array([1.0, 2.0, 5.0, -1.0, np.nan, np.inf, 1e-60, 1.0, 1.0])
     N = np.array([5, 5, 5, 5, 5, 5, 5, np.nan, 0])
     solution = qjax.solve(MODEL, **POINT | {"lam": lam, "N": N})
     assert solution.status.name.tolist() == ["ok", "unstable", "unstable", *["invalid"] * 6]
