@@ -107,7 +107,8 @@ def walk(computations: dict[str, Computation], name: str) -> Counter:
                 add(named["condition"], OPEN_LOOP_TRIPS + 1)
                 total["syncs"] += OPEN_LOOP_TRIPS + 1
         elif it.op == "conditional":
-            branches = re.findall(r"%([\w.\-]+)", re.search(r"branch_computations=\{(.*?)\}", it.text)[1])
+            listed = re.findall(r"(?:branch|true|false)_computations?=(\{.*?\}|%[\w.\-]+)", it.text)
+            branches = re.findall(r"%([\w.\-]+)", " ".join(listed))
             add(max(branches, key=lambda branch: walk(computations, branch)["seconds"]), 1)
             total["syncs"] += 1
         elif it.op in ("call", "async-start"):

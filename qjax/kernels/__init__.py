@@ -9,6 +9,7 @@ from qjax.kernels.operations import (
     geometric,
     is_costly,
     matmul,
+    moving_as,
     product,
     reduce,
     reduce_with_visits,
@@ -16,8 +17,9 @@ from qjax.kernels.operations import (
     stationary,
     stein,
     times_geometric,
+    transform,
 )
-from qjax.kernels.patterns import ChainPattern, Terms
+from qjax.kernels.patterns import ChainPattern, ClockedPattern, Terms
 from qjax.kernels.portable.leak import LEAK
 from qjax.kernels.portable.reduction import Support, rows_balance
 from qjax.kernels.programs import jit_by_kernel
@@ -25,6 +27,7 @@ from qjax.kernels.programs import jit_by_kernel
 __all__ = [
     "LEAK",
     "ChainPattern",
+    "ClockedPattern",
     "Support",
     "Terms",
     "default_device",
@@ -32,6 +35,7 @@ __all__ = [
     "is_costly",
     "jit_by_kernel",
     "matmul",
+    "moving_as",
     "product",
     "reduce",
     "reduce_with_visits",
@@ -42,4 +46,5 @@ __all__ = [
     "stationary",
     "stein",
     "times_geometric",
+    "transform",
 ]

@@ -18,7 +18,7 @@ from jax.interpreters import ad
 from qjax.kernels import operations
 from qjax.kernels.dispatch import Operation
 from qjax.kernels.operations import matmul, product, solve, spoiled, stein, times_geometric
-from qjax.kernels.patterns import ChainPattern, Terms
+from qjax.kernels.patterns import ChainPattern, ClockedPattern, Terms
 from qjax.kernels.portable.reduction import Support
 from qjax.kernels.stationary_slopes import stationary_tangent
 from qjax.status import OK
@@ -102,6 +102,19 @@ def _solve_tangent(x: Array, operands: Operands, tangents: Tangents, pattern: Ch
     return solve(operands[0], _sum(d_rhs, through_rates), pattern, row=row)
 
 
+def _transform_jvp(
+    operands: Sequence[Any], tangents: Sequence[Any], kernel: str, pattern: ClockedPattern
+) -> tuple[Any, Any]:
+    """A derivative needs the time in every state, which the operation does not keep."""
+    moving = [index for index, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+
+    def by_solving(changed: dict[int, Array]) -> list[Array]:
+        rates, starts, ends, s = (changed.get(index, operand) for index, operand in enumerate(operands))
+        return [operations.transform_in_parts(rates, starts, ends, s, pattern)]
+
+    return jax.jvp(by_solving, [{i: operands[i] for i in moving}], [{i: tangents[i] for i in moving}])
+
+
 def _reduce_jvp(
     operands: Sequence[Any], tangents: Sequence[Any], kernel: str, support: Support | None
 ) -> tuple[Any, Any]:
@@ -149,4 +162,6 @@ _differentiate(
     lambda result, operands, tangents: spoiled(tangents[0], operands[1]),
     lambda cotangent, values, doubts: [spoiled(cotangent, doubts), None],
 )
+_differentiate(operations.MOVING_AS, lambda values, operands, tangents: _sum(tangents[1]))
+ad.primitive_jvps[operations.TRANSFORM.primitive] = _transform_jvp
 ad.primitive_jvps[operations.REDUCE.primitive] = _reduce_jvp

@@ -11,7 +11,7 @@ from jax.extend.core import Primitive
 from jaxtyping import ArrayLike, Float, Inexact, Int
 
 from qjax.kernels.dispatch import Operation
-from qjax.kernels.patterns import ChainPattern, Terms
+from qjax.kernels.patterns import ChainPattern, ClockedPattern, Terms
 from qjax.kernels.portable import dense, reduction, sums
 from qjax.kernels.portable.reduction import Support
 from qjax.limits import PRINT_ROUNDING
@@ -57,6 +57,31 @@ def solve(rates: Vector, rhs: ArrayLike, pattern: ChainPattern, *, row: bool) ->
 def stationary(rates: Float[Array, "*batch rates"], pattern: ChainPattern) -> Float[Array, "*batch states"]:
     """The long-run distribution of a chain that starts in its last state, and is left only at rates like LEAK."""
     return STATIONARY(rates, pattern=pattern)[0]
+
+
+def transform(rates: Vector, starts: Vector, ends: Matrix, s: Vector, pattern: ClockedPattern) -> Matrix:
+    """`starts (M + s I)^-1 end`, for each row of `ends` and each s, where I has its ones in the timed states."""
+    if not jnp.iscomplexobj(s):
+        return _transform_by_solving(rates, starts, ends, s, pattern)
+    parts = TRANSFORM(rates, starts, ends, jnp.stack([s.real, s.imag], axis=-2), pattern=pattern)[0]
+    return jax.lax.complex(parts[..., 0, :], parts[..., 1, :])
+
+
+def _transform_by_solving(rates: Vector, starts: Vector, ends: Matrix, s: Vector, pattern: ClockedPattern) -> Matrix:
+    for_each_s = jnp.broadcast_to(rates[..., None, :], (*s.shape, rates.shape[-1]))
+    stays = solve(jnp.concatenate([for_each_s, s[..., None]], axis=-1), starts[..., None, :], pattern, row=True)
+    return (stays[..., None, :, :] * ends[..., None, :]).sum(-1)
+
+
+def transform_in_parts(rates: Vector, starts: Vector, ends: Matrix, s: Matrix, pattern: ClockedPattern) -> Array:
+    """The last axis but one, of s and of the result, holds a real and an imaginary part. So the rest stays real."""
+    values = _transform_by_solving(rates, starts, ends, jax.lax.complex(s[..., 0, :], s[..., 1, :]), pattern)
+    return jnp.stack([values.real, values.imag], axis=-2)
+
+
+def moving_as(values: Array, others: Array) -> Array:
+    """`values`, with the derivatives of `others`. Those are computed only if a derivative is taken."""
+    return MOVING_AS(jax.lax.stop_gradient(values), others)[0]
 
 
 def spoiled(tangents: Vector, doubts: ArrayLike) -> Vector:
@@ -118,15 +143,23 @@ SOLVE = Operation(
     (1, 1),
     lambda rates, rhs, pattern, row: [((pattern.size,), rhs.dtype)],
     lambda rates, rhs, pattern, row: pattern.elimination.solve(rates, rhs, row),
-    lambda pattern, row: ("solve_row" if row else "solve_column", pattern.entries),
+    lambda pattern, row: ("solve_row" if row else "solve_column", *pattern.for_native),
 )
 STATIONARY = Operation(
     "stationary",
     (1,),
     lambda rates, pattern: [((pattern.size,), rates.dtype)],
     lambda rates, pattern: pattern.elimination.stationary(rates),
-    lambda pattern: ("stationary", pattern.entries),
+    lambda pattern: ("stationary", *pattern.for_native),
 )
+TRANSFORM = Operation(
+    "transform",
+    (1, 1, 2, 2),
+    lambda rates, starts, ends, s, pattern: [((ends.shape[-2], *s.shape[-2:]), s.dtype)],
+    transform_in_parts,
+    lambda pattern: ("transform", pattern.timed.astype(float), *pattern.plain.for_native),
+)
+MOVING_AS = Operation("moving_as", (0, 0), lambda values, others: [((), values.dtype)], lambda values, others: values)
 SPOILED = Operation(
     "spoiled",
     (1, 1),

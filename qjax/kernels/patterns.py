@@ -4,9 +4,10 @@ What is derived from a pattern is kept on it, and so is released with it.
 """
 
 import functools
+import hashlib
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 from numpy.typing import ArrayLike
 
 from qjax.kernels.choice import runs_natively
@@ -54,6 +55,12 @@ class ChainPattern:
         """How the portable kernel solves it."""
         return elimination_for(self.entries, self.size)
 
+    @functools.cached_property
+    def for_native(self) -> tuple[np.ndarray, np.ndarray]:
+        """A digest, under which the native kernel keeps what it derives from the pattern, and the entries."""
+        digest = hashlib.sha256(np.int64(self.size).tobytes() + self.entries.tobytes()).digest()
+        return np.frombuffer(digest[:8], np.int64), self.entries
+
     def working_numbers(self) -> int:
         """Roughly how many numbers one point needs while this chain is solved, on the kernel that will run."""
         return 3 * self.size if runs_natively() else self.elimination.working_numbers()
@@ -98,3 +105,14 @@ class ChainPattern:
             source, target, rate = np.concatenate([self.entries, exits], axis=1)
             self._with_exits[first_rate] = ChainPattern(source, target, rate, self.size)
         return self._with_exits[first_rate]
+
+
+class ClockedPattern(ChainPattern):
+    """A chain whose `timed` states are also left when a clock rings, at the rate that follows the table's `rates`."""
+
+    def __init__(self, plain: ChainPattern, timed: Bool[np.ndarray, " states"], rates: int) -> None:
+        self.plain, self.timed = plain, timed
+        states = np.flatnonzero(timed)
+        rings = [states, np.full(len(states), plain.size), np.full(len(states), rates)]
+        source, target, rate = np.concatenate([plain.entries, rings], axis=1)
+        super().__init__(source, target, rate, plain.size)

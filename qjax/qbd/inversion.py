@@ -4,15 +4,17 @@ Moments are derivatives of the transform at 0. The distribution of a time comes 
 does not grow with the stiffness of the chain. Each result comes with whether it met its tolerance.
 """
 
+import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
+from qjax.kernels import moving_as
 from qjax.qbd.fourier import EARLIEST, LATEST, ByPoint, Inverted, Series, Transform, in_groups
 
 CHANCE_TOLERANCE, QUANTILE_TOLERANCE = 1e-8, 1e-6
@@ -22,6 +24,9 @@ ROUNDING = 2e-11
 REUSE_TOLERANCE = 1e-9
 # A quantile is first sought in one short series, whose half period is so many times the guess.
 SHORT_SERIES, REACH = 32, 1.5
+NEAR_STEPS, MOST_STEPS = 8, 60
+# The points that need more are taken in so many shares of the batch.
+SHARES, FEWEST_AT_ONCE = 16, 8
 
 
 def derivative(function: Transform, at: Array, order: int) -> Array:
@@ -38,14 +43,6 @@ def _moment(generating: Transform, power: int, endless: Array, mean: Array | Non
     return jnp.where(endless > 0, jnp.inf, finite) if power else finite
 
 
-class _Search(NamedTuple):
-    step: int | Array
-    time: ByPoint
-    low: ByPoint
-    high: ByPoint
-    searching: Array
-
-
 class _Quantile(NamedTuple):
     time: ByPoint
     accurate: Array
@@ -60,8 +57,41 @@ class _Target(NamedTuple):
     scale: ByPoint
 
 
+class _Search(NamedTuple):
+    """Newton's method on the logarithm of the tail, which is nearly straight, kept inside a bracket."""
+
+    steps: Array
+    time: ByPoint
+    low: ByPoint
+    high: ByPoint
+    searching: Array
+
+    @classmethod
+    def within(cls, low: ByPoint, high: ByPoint, start: ByPoint, target: _Target) -> "_Search":
+        return cls(jnp.zeros(len(start), int), start, low, high, target.searched)
+
+    def improved(self, series: Series, target: _Target, most_steps: int) -> "_Search":
+        time = self.time
+        tail, density, _ = series.at(time)
+        low = jnp.where(tail > target.beyond, time, self.low)
+        high = jnp.where(tail > target.beyond, self.high, time)
+        newton = time + tail / density * jnp.log(tail / target.beyond)
+        halved = jnp.where(high == jnp.inf, 4 * low, jnp.where(low == 0, high / 4, jnp.sqrt(low * high)))
+        inside = (newton >= jnp.maximum(low, time / 8)) & (newton <= jnp.minimum(high, 8 * time))
+        better = jnp.where(inside, newton, halved)
+        moving = jnp.abs(better - time) > jnp.where(inside, 1e-4, 1e-9) * time
+        searching = self.searching & moving & (self.steps + 1 < most_steps)
+        return _Search(self.steps + 1, jnp.where(self.searching, better, time), low, high, searching)
+
+
+_State = tuple[_Search, _Quantile]
+
+
 class TimeLaw(NamedTuple):
-    """`transform(s)` is E[exp(-s T); 0 < T < inf], and `endless` is P(T = inf). Both have one value a point."""
+    """`transform(s)` is E[exp(-s T); 0 < T < inf], and `endless` is P(T = inf). Both have one value a point.
+
+    A transform that is a `Partial`, whose arrays have a row for each point, can be taken at some points alone.
+    """
 
     transform: Transform
     endless: Array
@@ -116,53 +146,51 @@ class TimeLaw(NamedTuple):
             beyond = 1 - chance - self.endless
             searched = usable & (beyond < mass) & (beyond > 0)
             target = _Target(beyond, searched, mass, scale)
-            near = self._near_the_guess(target)
-            rest = target._replace(searched=searched & ~near.accurate)
-            found = lax.cond(rest.searched.any(), lambda: self._anywhere(rest, near), lambda: near)
+            search, data = jax.closure_convert(self._found, target)
+            found = search(*lax.stop_gradient((target, *data)))
+            time = moving_as(found.time, _polished(self._series(mass, found.time), target, found.time).time)
             elsewhere = jnp.where(beyond >= mass, 0.0, jnp.where(beyond <= 0, jnp.inf, jnp.nan))
-            return jnp.where(searched, found.time, elsewhere), ~searched | found.accurate
+            return jnp.where(searched, time, elsewhere), ~searched | found.accurate
 
         quantiles, accurate = lax.map(at, chances)
         return quantiles.T, accurate.T
 
+    def _found(self, target: _Target) -> _Quantile:
+        near = self._near_the_guess(target)
+        return self._anywhere(target._replace(searched=target.searched & ~near.accurate), near)
+
     def _near_the_guess(self, target: _Target) -> _Quantile:
         """The guess is the quantile of an exponential time."""
-        plain = lax.stop_gradient(target)
-        guess = jnp.where(plain.searched, plain.scale * jnp.log(plain.mass / plain.beyond), 1.0)
+        guess = jnp.where(target.searched, target.scale * jnp.log(target.mass / target.beyond), 1.0)
         series = self._series(target.mass, REACH * guess, SHORT_SERIES)
-        low, high = EARLIEST * series.half_period, LATEST * series.half_period
-        time = _search(lax.stop_gradient(series).at, plain, _Search(0, guess, low, high, plain.searched), steps=8)
-        return _polished(series, target, time)
+        first = _Search.within(EARLIEST * series.half_period, LATEST * series.half_period, guess, target)
+        search = lax.while_loop(
+            lambda search: search.searching.any(), lambda search: search.improved(series, target, NEAR_STEPS), first
+        )
+        return _polished(series, target, search.time)
 
     def _anywhere(self, target: _Target, near: _Quantile) -> _Quantile:
-        """With a series of its own for each time that is tried."""
+        """With a series of its own for each time that is tried. Few points need it, so it takes a few at a time."""
+        points = len(target.mass)
+        divisible = isinstance(self.transform, Partial) and points > FEWEST_AT_ONCE
+        at_once = max(points // SHARES, FEWEST_AT_ONCE)
 
-        def search(start: ByPoint) -> ByPoint:
-            first = _Search(0, start, jnp.zeros_like(start), jnp.full_like(start, jnp.inf), target.searched)
-            return _search(lambda time: self._series(target.mass, time).at(time), target, first, steps=60)
+        def improve(law: TimeLaw, target: _Target, state: _State) -> _State:
+            before, found = state
+            series = law._series(target.mass, before.time)
+            search = before.improved(series, target, MOST_STEPS)
+            polished = _polished(series, target, search.time)
+            return search, jax.tree.map(lambda new, old: jnp.where(before.searching, new, old), polished, found)
 
-        converted, data = jax.closure_convert(search, near.time)
-        time = converted(*lax.stop_gradient((near.time, *data)))
-        found = _polished(self._series(target.mass, time), target, time)
-        return _Quantile(*(jnp.where(target.searched, new, old) for new, old in zip(found, near, strict=True)))
+        def improve_some(state: _State) -> _State:
+            rows = jnp.argsort(~state[0].searching)[:at_once]
+            transform, aim, part = jax.tree.map(lambda x: x[rows], (self.transform, target, state))
+            part = improve(self._replace(transform=transform), aim, part)
+            return jax.tree.map(lambda whole, new: whole.at[rows].set(new, unique_indices=True), state, part)
 
-
-def _search(invert: Callable[[ByPoint], Inverted], target: _Target, first: _Search, steps: int) -> ByPoint:
-    """Newton's method on the logarithm of the tail, which is nearly straight, kept inside a bracket."""
-
-    def improve(state: _Search) -> _Search:
-        time = state.time
-        tail, density, _ = invert(time)
-        low = jnp.where(tail > target.beyond, time, state.low)
-        high = jnp.where(tail > target.beyond, state.high, time)
-        newton = time + tail / density * jnp.log(tail / target.beyond)
-        halved = jnp.where(high == jnp.inf, 4 * low, jnp.where(low == 0, high / 4, jnp.sqrt(low * high)))
-        inside = (newton >= jnp.maximum(low, time / 8)) & (newton <= jnp.minimum(high, 8 * time))
-        better = jnp.where(inside, newton, halved)
-        moving = jnp.abs(better - time) > jnp.where(inside, 1e-4, 1e-9) * time
-        return _Search(state.step + 1, jnp.where(state.searching, better, time), low, high, state.searching & moving)
-
-    return lax.while_loop(lambda state: (state.step < steps) & state.searching.any(), improve, first).time
+        first = _Search.within(jnp.zeros(points), jnp.full(points, jnp.inf), near.time, target)
+        step = improve_some if divisible else functools.partial(improve, self, target)
+        return lax.while_loop(lambda state: state[0].searching.any(), step, (first, near))[1]
 
 
 def _polished(series: Series, target: _Target, time: ByPoint) -> _Quantile:

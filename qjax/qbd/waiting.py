@@ -17,9 +17,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, Inexact
+from jaxtyping import Float
 
-from qjax.kernels import ChainPattern, Terms, product, solve
+from qjax.kernels import ChainPattern, ClockedPattern, Terms, product, solve
 from qjax.limits import MAX_TAGGED_STATES
 from qjax.qbd.chain import Chain, gather_sums
 from qjax.qbd.line import Line, Shares
@@ -116,13 +116,8 @@ class Waiting:
         self.timed = np.ones(size, bool)
         if not times_service:
             self.timed[number(np.flatnonzero(journey.seat[leaders] != WAITING), 0)] = False
-        killed = np.flatnonzero(self.timed)
-        self.pattern = ChainPattern(
-            np.r_[source, killed],
-            np.r_[np.where(target < 0, size, target), np.full(len(killed), size)],
-            np.r_[index, np.full(len(killed), len(products))],
-            size,
-        )
+        plain = ChainPattern(source, np.where(target < 0, size, target), index, size)
+        self.pattern = ClockedPattern(plain, self.timed, len(products))
         self.numbers = len(products) + self.pattern.working_numbers()
 
     def _distinct_rates(self, line: Line, journey: Journey, generic: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -175,21 +170,21 @@ class Waiting:
 class Times(NamedTuple):
     """The rates of a journey's chain, its rates of ending in each way, and the weight of the time in each node."""
 
-    pattern: ChainPattern
+    pattern: ClockedPattern
     table: Float[Array, "points rates"]
     served: ByNode
     left: ByNode
     counted: ByNode
 
-    def stays(self, starts: ByNode, s: Inexact[Array, "... points"]) -> Inexact[Array, "... points nodes"]:
-        """The mean time in each node, while a clock of rate s has not rung."""
-        return solve(self._killed(s), starts, self.pattern, row=True)
+    def rate_served(self, starts: ByNode) -> Float[Array, " points"]:
+        """How often those who start at these rates are served in the end."""
+        return (solve(self._with_no_clock(), starts, self.pattern, row=True) * self.served).sum(-1)
 
     def mean_times(self) -> ByNode:
-        return solve(self._killed(jnp.zeros(len(self.table))), self.counted, self.pattern, row=False)
+        return solve(self._with_no_clock(), self.counted, self.pattern, row=False)
 
-    def _killed(self, s: Array) -> Array:
-        return jnp.concatenate([jnp.broadcast_to(self.table, (*s.shape, self.table.shape[-1])), s[..., None]], axis=-1)
+    def _with_no_clock(self) -> Array:
+        return jnp.pad(self.table, [(0, 0), (0, 1)])
 
 
 def _merge_alike(journey: Journey, rate: np.ndarray, generic: np.ndarray) -> _Merged:

@@ -8,7 +8,7 @@ import pytest
 
 from qjax import kernels
 from qjax.errors import InputError
-from qjax.kernels import ChainPattern, Support, Terms, native
+from qjax.kernels import ChainPattern, ClockedPattern, Support, Terms, native
 from qjax.kernels.portable import chains
 
 POINTS = 11  # fills no whole tile
@@ -81,6 +81,63 @@ def test_sparse_solves(eliminator, complex_, band):
     inverse = np.linalg.inv(dense_matrix(rates, pattern))
     np.testing.assert_allclose(kernels.solve(rates, rhs, pattern, row=False), (inverse @ rhs[..., None])[..., 0], 1e-9)
     np.testing.assert_allclose(kernels.solve(rates, rhs, pattern, row=True), (rhs[:, None] @ inverse)[:, 0], 1e-9)
+
+
+@pytest.mark.parametrize("points", [1, POINTS])
+@pytest.mark.parametrize(
+    ("size", "band"), [(1, (0, 0)), (33, (0, 3)), (65, (1, 1)), (97, (12, 12)), (321, (70, 70)), (300, (30, 110))]
+)
+def test_chains_from_narrow_to_wide(variant, size, band, points):
+    """The native kernel takes the widest in dense fronts, and one point without tiles."""
+    rng = np.random.default_rng(size)
+    rates, rhs = rng.random((points, 9)) + 0.1, rng.random((points, size))
+    pattern = random_chain(rng, size, band, leaves=True)
+    matrix = dense_matrix(rates, pattern)
+    row, column = (np.asarray(kernels.solve(rates, rhs, pattern, row=row)) for row in (True, False))
+    np.testing.assert_allclose((row[:, None] @ matrix)[:, 0], rhs, atol=1e-11)
+    np.testing.assert_allclose((matrix @ column[..., None])[..., 0], rhs, atol=1e-11)
+    closed = random_chain(rng, size, band, leaves=False)
+    x = np.asarray(kernels.stationary(rates, closed))
+    np.testing.assert_allclose(x.sum(-1), 1, rtol=1e-14)
+    np.testing.assert_allclose(x[:, None] @ dense_matrix(rates, closed), 0, atol=1e-15)
+
+
+def mostly_forward(rng, size):
+    """Like a waiting customer's chain: only some states are ever come back to."""
+    source = np.r_[np.repeat(np.arange(size), 3), 9, 10, 30]
+    target = np.r_[np.minimum(source[:-3] + rng.integers(1, 6, size=3 * size), size), 7, 9, 22]
+    return ChainPattern(source, target, rng.integers(9, size=len(source)), size)
+
+
+@pytest.mark.parametrize("nodes", [1, 13])
+def test_transform_and_its_derivative(eliminator, nodes):
+    rng = np.random.default_rng(nodes)
+    plain, timed = mostly_forward(rng, 40), rng.random(40) < 0.7
+    rates, starts, ends = rng.random((3, 9)) + 0.1, rng.random((3, 40)) * (np.arange(40) > 1), rng.random((3, 2, 40))
+    s, pattern = random_numbers(rng, (3, nodes), True), ClockedPattern(plain, timed, 9)
+
+    def expected(rates):
+        inverse = np.linalg.inv(dense_matrix(rates, plain)[:, None] + s[..., None, None] * np.diag(timed))
+        return np.einsum("pi,psij,pej->pes", starts, inverse, ends)
+
+    np.testing.assert_allclose(kernels.transform(rates, starts, ends, s, pattern), expected(rates), 1e-12)
+    slope = jax.jvp(lambda rates: kernels.transform(rates, starts, ends, s, pattern), [rates], [1 + 0 * rates])[1]
+    np.testing.assert_allclose(slope, (expected(rates + 1e-6) - expected(rates - 1e-6)) / 2e-6, 1e-6)
+    times = np.linalg.solve(dense_matrix(rates, plain), starts[..., None])[..., 0]
+    np.testing.assert_allclose(kernels.solve(rates, starts, plain, row=False), times, 1e-12)
+
+
+@pytest.mark.parametrize(("order", "points"), [(17, 1), (103, 1), (75, 5)])
+def test_large_blocks_a_point_at_a_time(variant, order, points):
+    down, local, up = random_blocks(np.random.default_rng(order), order, points)
+    local -= np.eye(order) * 0.01
+    _, g, r = map(np.asarray, kernels.reduce(down, local, up, np.full((points, order), 0.01)))
+    np.testing.assert_allclose(down + local @ g + up @ g @ g, 0, atol=1e-13)
+    np.testing.assert_allclose(up + r @ local + r @ r @ down, 0, atol=1e-13)
+    np.testing.assert_allclose(kernels.matmul(r, g[:, :9], (False, True)), r @ g[:, :9].mT, 1e-13)
+    np.testing.assert_allclose(kernels.geometric(r), r @ np.linalg.inv(np.eye(order) - r), 1e-12, 1e-17)
+    x = np.asarray(kernels.stein(r, g, down))
+    np.testing.assert_allclose(x, down + r @ x @ g, 1e-12)
 
 
 def test_stationary_vector(eliminator):

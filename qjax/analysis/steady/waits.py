@@ -3,14 +3,17 @@
 Each is checked against Little's law: the time that all customers spend, per unit of time, is the mean number present.
 """
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from qjax.analysis.steady.periods import Distribution, per, terms_needed
 from qjax.analysis.system import Arrays
 from qjax.errors import NotOfferedError
-from qjax.kernels import ChainPattern, Terms, product, solve
+from qjax.kernels import ChainPattern, ClockedPattern, Terms, product, solve, transform
 from qjax.language.compiled import Graph
 from qjax.language.measures import Wait
 from qjax.language.seating import traffic_of
@@ -102,22 +105,20 @@ class WaitPlan:
         ]
         rate_above_0 = (starts * times.counted).sum(-1)
         if not plan.timed.all():
-            at_once += (times.stays(starts * ~plan.timed, jnp.zeros(points)) * times.served).sum(-1)
+            at_once += times.rate_served(starts * ~plan.timed)
             starts *= plan.timed
-        left = None if self.measure.served or not plan.some_leave else times.left
         if self.measure.served:
-            rate = at_once + (times.stays(starts, jnp.zeros(points)) * times.served).sum(-1)
+            rate = at_once + times.rate_served(starts)
         service = _service_transform(self.service, arrays, points) if self.service else None
         scale = per(rate)
-
-        def transform(s: Array) -> Array:
-            stays = times.stays(starts, s)
-            served = (stays * times.served).sum(-1)
-            served = (served + at_once) * service(s) if service else served
-            return scale * (served if left is None else served + (stays * left).sum(-1))
+        counts_leaving = plan.some_leave and not self.measure.served
+        ends = jnp.stack([times.served, times.left] if counts_leaving else [times.served], axis=1)
+        whole = Partial(
+            functools.partial(_whole_time, plan.pattern), times.table, starts, ends, at_once, scale, service
+        )
 
         mean = None if service or self.measure.served else scale * (starts * mean_times).sum(-1)
-        law = TimeLaw(transform, jnp.zeros_like(scale), self.length, self.numbers, mean)
+        law = TimeLaw(whole, jnp.zeros_like(scale), self.length, self.numbers, mean)
         discrepancy = self._discrepancy(steady, arrays, (everyone * mean_times).sum(-1))
         return Distribution(law, rate, rate if service else rate_above_0, discrepancy)
 
@@ -169,6 +170,23 @@ class WaitPlan:
         return jnp.maximum(miss - LITTLE_ROUNDING * (100 + present + tail_length), 0)
 
 
+def _whole_time(
+    pattern: ClockedPattern,
+    table: Array,
+    starts: Array,
+    ends: Array,
+    at_once: Array,
+    scale: Array,
+    service: Transform | None,
+    s: Array,
+) -> Array:
+    """The transform of the time until either end. Those who are served, even at once, then take `service`."""
+    served, *left = jnp.transpose(transform(table, starts, ends, s.T, pattern), (1, 2, 0))
+    if service:
+        served = (served + at_once) * service(s)
+    return scale * sum(left, served)
+
+
 def _service_transform(service: ServiceTime, arrays: Arrays, points: int) -> Transform:
     order = len(service.start)
     source, target = np.array([move[:2] for move in service.moves]).T
@@ -178,8 +196,8 @@ def _service_transform(service: ServiceTime, arrays: Arrays, points: int) -> Tra
     pattern = ChainPattern(np.r_[source, phases], np.r_[target, 0 * phases + order], np.r_[index, killed], order)
     endings = gather_sums(values, index[target == order], source[target == order], order)
 
-    def transform(s: Array) -> Array:
+    def of_service(values: Array, endings: Array, s: Array) -> Array:
         rates = jnp.concatenate([jnp.broadcast_to(values, (*s.shape, table.size)), s[..., None]], axis=-1)
         return (values[:, table.index[:order]] * solve(rates, endings, pattern, row=False)).sum(-1)
 
-    return transform
+    return Partial(of_service, values, endings)

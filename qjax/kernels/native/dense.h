@@ -1,71 +1,11 @@
-// Dense matrix products and subtraction-free elimination on a tile.
+// Subtraction-free elimination of dense matrices, and the Stein equation.
 #pragma once
 
-#include <type_traits>
 #include <vector>
 
-#include "lanes.h"
+#include "matrices.h"
 
 namespace qjax {
-
-template <class T>
-struct Matrix {
-  T* data;
-  int stride;
-  T* operator[](int row) const { return data + int64_t{row} * stride; }
-  Matrix from(int row, int column) const { return {(*this)[row] + column, stride}; }
-};
-
-// Some rows of a matrix, used in place.
-template <class T>
-struct Rows {
-  Matrix<T> matrix;
-  const int* chosen;
-  T* operator[](int row) const { return matrix[chosen[row]]; }
-};
-
-// A block of kRows by kColumns results stays in registers while the inner index runs.
-template <int kRows, int kColumns, bool kAdd, class T, class B>
-inline void multiply_block(Matrix<T> c, Matrix<T> a, const B& b, int column, int inner) {
-  T sum[kRows][kColumns];
-#pragma GCC unroll 4
-  for (int i = 0; i < kRows; ++i)
-#pragma GCC unroll 4
-    for (int j = 0; j < kColumns; ++j) sum[i][j] = kAdd ? c[i][column + j] : T{};
-  for (int k = 0; k < inner; ++k) {
-    const T* row = b[k] + column;
-#pragma GCC unroll 4
-    for (int i = 0; i < kRows; ++i)
-#pragma GCC unroll 4
-      for (int j = 0; j < kColumns; ++j) sum[i][j] += a[i][k] * row[j];
-  }
-#pragma GCC unroll 4
-  for (int i = 0; i < kRows; ++i)
-#pragma GCC unroll 4
-    for (int j = 0; j < kColumns; ++j) c[i][column + j] = sum[i][j];
-}
-
-template <int kRows, bool kAdd, class T, class B>
-inline void multiply_strip(Matrix<T> c, Matrix<T> a, const B& b, int column, int end, int inner) {
-  constexpr int kWidest = kLanes == 8 && std::is_same_v<T, Real> ? 4 : 2;
-  for (; column + kWidest <= end; column += kWidest) multiply_block<kRows, kWidest, kAdd>(c, a, b, column, inner);
-  if (kWidest > 2 && column + 2 <= end) multiply_block<kRows, 2, kAdd>(c, a, b, column, inner), column += 2;
-  if (column < end) multiply_block<kRows, 1, kAdd>(c, a, b, column, inner);
-}
-
-// c = a b, or c += a b.
-template <bool kAdd, class T, class B>
-void multiply(Matrix<T> c, Matrix<T> a, const B& b, int rows, int inner, int columns) {
-  constexpr int kPanel = 32;  // columns of b that stay in the second-level cache at large orders
-  for (int start = 0; start < columns; start += kPanel) {
-    const int end = std::min(columns, start + kPanel);
-    int row = 0;
-    if constexpr (std::is_same_v<T, Real>)
-      for (; row + 4 <= rows; row += 4) multiply_strip<4, kAdd>(c.from(row, 0), a.from(row, 0), b, start, end, inner);
-    for (; row + 2 <= rows; row += 2) multiply_strip<2, kAdd>(c.from(row, 0), a.from(row, 0), b, start, end, inner);
-    if (row < rows) multiply_strip<1, kAdd>(c.from(row, 0), a.from(row, 0), b, start, end, inner);
-  }
-}
 
 template <class T>
 void flip(const T* matrix, int rows, int columns, T* transposed) {
@@ -83,10 +23,10 @@ inline T total(const T* values, int count) {
 
 // The largest row sum of magnitudes.
 template <class T>
-Real norm(Matrix<T> a, int rows, int columns) {
-  Real largest{};
+PartOf<T> norm(Matrix<T> a, int rows, int columns) {
+  PartOf<T> largest{};
   for (int i = 0; i < rows; ++i) {
-    Real sum{};
+    PartOf<T> sum{};
     for (int j = 0; j < columns; ++j) sum += magnitude(a[i][j]);
     largest = larger(sum, largest);
   }
@@ -155,7 +95,7 @@ class Stein {
   static int pack_core(Matrix<T> full, int order, std::vector<int>& core, T* packed) {
     core.clear();
     for (int k = 0; k < order; ++k) {
-      Real row{}, column{};
+      PartOf<T> row{}, column{};
       for (int i = 0; i < order; ++i) row += magnitude(full[k][i]), column += magnitude(full[i][k]);
       if (any(row != 0) && any(column != 0)) core.push_back(k);
     }

@@ -2,29 +2,13 @@
 
 #include <string_view>
 
+#include "chains.h"
 #include "reduction.h"
-#include "sparse.h"
-#include "threads.h"
-#include "xla/ffi/api/ffi.h"
 
 namespace qjax {
 namespace {
 
 namespace ffi = xla::ffi;
-
-struct Array {
-  void* data;
-  int64_t points, last_axis, width = 1;  // width: the entries of one point
-
-  explicit Array(const ffi::AnyBuffer& buffer)
-      : data(buffer.untyped_data()), points(buffer.dimensions()[0]), last_axis(buffer.dimensions().back()) {
-    for (size_t axis = 1; axis < buffer.dimensions().size(); ++axis) width *= buffer.dimensions()[axis];
-  }
-  double* row(int64_t point) const { return static_cast<double*>(data) + point * width; }
-  const int32_t* indices(int row) const { return static_cast<const int32_t*>(data) + row * width; }
-};
-
-using Arrays = std::vector<Array>;
 
 int side(const Array& square) {
   int order = 0;
@@ -32,17 +16,22 @@ int side(const Array& square) {
   return order;
 }
 
+// out[to] = the sum of weight a[left] b[right], with the terms sorted by `to`.
 template <class T>
 bool product(const Arrays& in, const Array& out) {
   const int32_t *left = in[2].indices(0), *right = in[2].indices(1), *to = in[2].indices(2);
   const double* weight = static_cast<const double*>(in[3].data);
   const int64_t terms = in[2].width;
   const auto in_a = runs_holding<T>(left, terms, in[0].width), in_b = runs_holding<T>(right, terms, in[1].width);
-  return for_each_tile(out.points, 16 + 3 * terms + 2 * out.width, [&] {
+  return for_each_tile<T>(out.points, 16 + 3 * terms + 2 * out.width, [&] {
     return [&, a = scratch<T>(in[0].width), b = scratch<T>(in[1].width), c = scratch<T>(out.width)](Tile tile) {
       tile.load(in[0].data, in[0].width, a.get(), in_a.data());
       tile.load(in[1].data, in[1].width, b.get(), in_b.data());
-      sum_products(a.get(), left, b.get(), right, weight, to, terms, c.get(), out.width);
+      for (int64_t k = 0, term = 0; k < out.width; ++k) {
+        T sum{};
+        for (; term < terms && to[term] == k; ++term) sum += a[left[term]] * weight[term] * b[right[term]];
+        c[k] = sum;
+      }
       tile.store(c.get(), out.width, out.data);
     };
   });
@@ -52,7 +41,7 @@ template <class T>
 bool matmul(const Arrays& in, const Array& out) {
   const int32_t* flips = in.back().indices(0);
   const int columns = out.last_axis, rows = out.width / columns, inner = in[0].width / rows;
-  return for_each_tile(out.points, out.width * (inner + 12), [&] {
+  return for_each_tile<T>(out.points, out.width * (inner + 12), [&] {
     return [&, a = scratch<T>(in[0].width), b = scratch<T>(in[1].width), c = scratch<T>(out.width),
             unflipped = scratch<T>(std::max(in[0].width, in[1].width))](Tile tile) {
       for (int k : {0, 1}) {
@@ -69,7 +58,7 @@ bool matmul(const Arrays& in, const Array& out) {
 template <class T>
 bool stein(const Arrays& in, const Array& out) {
   const int m = side(in[0]), n = side(in[1]);
-  return for_each_tile(out.points, 10 * (in[0].width + in[1].width) * (m + n), [&] {
+  return for_each_tile<T>(out.points, 10 * (in[0].width + in[1].width) * (m + n), [&] {
     return [&, a = scratch<T>(m * m), b = scratch<T>(n * n), x = scratch<T>(m * n),
             equation = Stein<T>(m, n)](Tile tile) mutable {
       tile.load(in[0].data, m * m, a.get());
@@ -84,7 +73,7 @@ bool stein(const Arrays& in, const Array& out) {
 template <class T>
 bool geometric(const Array& in, const Array& out) {
   const int n = side(in);
-  return for_each_tile(out.points, in.width * (2 * n + 12), [&] {
+  return for_each_tile<T>(out.points, in.width * (2 * n + 12), [&] {
     return [&, r = scratch<T>(n * n), work = scratch<T>(2 * n * n)](Tile tile) {
       const Matrix<T> a{work.get(), 2 * n};
       tile.load(in.data, n * n, r.get());
@@ -104,7 +93,7 @@ bool reduce(const Arrays& in, const Arrays& out) {
   const int n = side(in[0]);
   const bool standalone = out.size() == 3;
   const double row_tolerance = standalone ? *static_cast<const double*>(in[3].data) : 0;
-  return for_each_tile(out[0].points, 30 * int64_t{n + 2} * n * n, [&] {
+  return for_each_tile<T>(out[0].points, 30 * int64_t{n + 2} * n * n, [&] {
     return [&, blocks = Reduction<T>(n, standalone, row_tolerance)](Tile tile) mutable {
       tile.load(in[0].data, n * n, blocks.down.get());
       tile.load(in[1].data, n * n, blocks.local.get());
@@ -113,7 +102,7 @@ bool reduce(const Arrays& in, const Arrays& out) {
       blocks.run();
       int32_t* status = static_cast<int32_t*>(out[0].data) + tile.first * out[0].width;
       for (int lane = 0; lane < tile.points; ++lane)
-        for (int i = 0; i < out[0].width; ++i) *status++ = static_cast<int32_t>(blocks.status[i][lane]);
+        for (int i = 0; i < out[0].width; ++i) *status++ = static_cast<int32_t>(lane_of(blocks.status[i], lane));
       tile.store(blocks.down.get(), n * n, out[1].data);
       tile.store(blocks.up.get(), n * n, out[2].data);
       if (!standalone) tile.store(blocks.local.get(), n * n, out[3].data);
@@ -121,59 +110,30 @@ bool reduce(const Arrays& in, const Arrays& out) {
   });
 }
 
-// One point at a time, where a tile would be mostly padding and far larger than the cache.
-// Returns false if some point needs wide numbers.
-bool chain_by_points(std::string_view operation, const Arrays& in, const Array& out, Chain<double> chain) {
-  for (int64_t point = 0; point < out.points; ++point) {
-    const double* rates = in[0].row(point);
-    double* x = out.row(point);
-    chain.factor(rates);
-    if (operation == "stationary") {
-      chain.time_shares(x);
-      if (chain.is_doubtful(rates, x)) return false;
-      std::replace_if(x, x + out.width, [](double share) { return share < kUnreached; }, 0.0);
-    } else {
-      std::copy_n(in[1].row(point), out.width, x);
-      operation == "solve_row" ? chain.solve_row(x) : chain.solve_column(x);
-    }
-  }
-  return true;
-}
-
-// In: rates, a right-hand side unless the stationary vector is wanted, and the pattern.
 template <class T>
-bool chain(std::string_view operation, const Arrays& in, const Array& out) {
-  const Array& entries = in.back();
-  const ChainPattern pattern{int(out.width), entries.width, entries.indices(0), entries.indices(1), entries.indices(2)};
-  const Fill fill(pattern);
-  const auto in_rates = runs_holding<T>(pattern.rate, pattern.count, in[0].width);
-  const int64_t filled = fill.lower.size() + fill.upper.size();
-  const bool few_and_large = std::is_same_v<T, Real> && 2 * out.points <= kLanes && filled > 1 << 18;
-  if (few_and_large && chain_by_points(operation, in, out, Chain<double>(pattern, fill))) return true;
-  return for_each_tile(out.points, 8 * filled + 4 * in[0].width + 30 * out.width, [&] {
-    return [&, rates = scratch<T>(in[0].width), x = scratch<T>(out.width),
-            chain = Chain<T>(pattern, fill), stationary = Stationary(pattern, fill)](Tile tile) mutable {
-      tile.load(in[0].data, in[0].width, rates.get(), in_rates.data());
-      chain.factor(rates.get());
-      if (operation != "stationary") {
-        tile.load(in[1].data, out.width, x.get());
-        operation == "solve_row" ? chain.solve_row(x.get()) : chain.solve_column(x.get());
-      } else if constexpr (std::is_same_v<T, Real>) {
-        stationary.solve(chain, rates.get(), x.get());
-      }
-      tile.store(x.get(), out.width, out.data);
-    };
-  });
-}
-
-template <class T>
-bool run(std::string_view operation, const Arrays& in, const Arrays& out) {
+bool run_on(std::string_view operation, const Arrays& in, const Arrays& out) {
   if (operation == "product") return product<T>(in, out[0]);
   if (operation == "matmul") return matmul<T>(in, out[0]);
   if (operation == "stein") return stein<T>(in, out[0]);
   if (operation == "geometric") return geometric<T>(in[0], out[0]);
-  if (operation == "reduce") return reduce<T>(in, out);
-  return chain<T>(operation, in, out[0]);
+  return reduce<T>(in, out);
+}
+
+// One point at a time is faster where a tile would be mostly padding, or its matrices far larger than the cache.
+bool goes_by_points(std::string_view operation, const Arrays& in) {
+  constexpr int64_t kEntriesForFew = 16 * 16, kEntriesForAny = 72 * 72;
+  const int64_t points = in[0].points, entries = std::max(in[0].width, in[1 % in.size()].width);
+  if (operation == "product") return points == 1;
+  return entries >= (2 * points <= kLanes ? kEntriesForFew : kEntriesForAny);
+}
+
+template <class T>
+bool run(std::string_view operation, const Arrays& in, const Arrays& out) {
+  if (operation == "transform") return transform(in, out[0]);
+  if (operation == "solve_column") return solve_chain<T, Side::kColumn>(in, out[0]);
+  if (operation == "solve_row" || operation == "stationary") return solve_chain<T, Side::kRow>(in, out[0]);
+  if (std::is_same_v<T, Real> && goes_by_points(operation, in)) return run_on<double>(operation, in, out);
+  return run_on<T>(operation, in, out);
 }
 
 ffi::Error dispatch(ffi::RemainingArgs operands, ffi::RemainingRets results, std::string_view operation) try {

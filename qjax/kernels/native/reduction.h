@@ -14,7 +14,7 @@ enum Status { kOk, kUnstable, kInvalid, kNotConverged };
 template <class T>
 struct Packed {
   std::vector<int> rows, columns;
-  std::vector<Mask> column_used;
+  std::vector<MaskOf<T>> column_used;
   int height = 0, width = 0;
   std::unique_ptr<T[]> original, current;
 
@@ -23,11 +23,11 @@ struct Packed {
 
   void pack(Matrix<T> full, int n) {
     height = width = 0;
-    std::fill_n(column_used.data(), n, Mask{});
+    std::fill_n(column_used.data(), n, MaskOf<T>{});
     for (int i = 0; i < n; ++i) {
-      Mask row_used{};
+      MaskOf<T> row_used{};
       for (int j = 0; j < n; ++j) {
-        const Mask used = magnitude(full[i][j]) > 0;
+        const MaskOf<T> used = magnitude(full[i][j]) > 0;
         row_used |= used, column_used[j] |= used;
       }
       if (any(row_used)) rows[height++] = i;
@@ -41,46 +41,49 @@ struct Packed {
 
 template <class T>
 class Reduction {
+  using Part = PartOf<T>;
+  using Flags = MaskOf<T>;
+
  public:
   // The caller fills down, local, up and exit. run() leaves G in down, R in up and N in local.
   // Standalone blocks are a user's own, whose rows may miss a sum of zero by the share `row_tolerance`.
   Reduction(int order, bool standalone, double row_tolerance)
       : n(order), down(scratch<T>(n * n)), local(scratch<T>(n * n)), up(scratch<T>(n * n)), exit(scratch<T>(n)),
-        status(scratch<Real>(n)), standalone_(standalone), row_tolerance_(row_tolerance), up_(n), down_(n),
+        status(scratch<Part>(n)), standalone_(standalone), row_tolerance_(row_tolerance), up_(n), down_(n),
         work_(scratch<T>(n * (3 * n + 4))), product_(scratch<T>(n * (2 * n + 1))),
         first_(scratch<T>(n * n)), first_exit_(scratch<T>(n)) {}
 
   void run() {
-    std::fill_n(status.get(), n, Real{});
-    if constexpr (std::is_same_v<T, Real>) {
+    std::fill_n(status.get(), n, Part{});
+    if constexpr (std::is_same_v<T, Part>) {
       if (standalone_) set_aside_invalid_points();
       find_unstable_phases();
     }
     up_.pack({up.get(), n}, n);
     down_.pack({down.get(), n}, n);
-    if constexpr (std::is_same_v<T, Real>) set_aside_unstable_phases();
+    if constexpr (std::is_same_v<T, Part>) set_aside_unstable_phases();
     for (int i = 0; i < n; ++i) first_exit_[i] = exit[i] + total(&down[i * n], n);
     std::copy_n(local.get(), n * n, first_.get());
 
-    Real climb = constant<Real>(1);
+    Part climb = constant<Part>(1);
     for (int step = 0; step < 64 && any(climb > 0x1p-53); ++step) climb *= double_the_step();
-    for (int i = 0; i < n; ++i) status[i] = climb <= 0x1p-53 ? status[i] : constant<Real>(kNotConverged);
+    for (int i = 0; i < n; ++i) status[i] = climb <= 0x1p-53 ? status[i] : constant<Part>(kNotConverged);
     finish();
   }
 
   const int n;
   std::unique_ptr<T[]> down, local, up, exit;
-  std::unique_ptr<Real[]> status;
+  std::unique_ptr<Part[]> status;
 
  private:
   static constexpr auto kAsItIs = [](T*, int, T pivot) { return pivot; };
 
   void set_aside_invalid_points() {
-    Mask valid = ~Mask{};
+    Flags valid = Part{} == 0;
     for (int i = 0; i < n; ++i) {
-      const Real diagonal = local[i * n + i];
-      local[i * n + i] = Real{};
-      Real sum{};
+      const Part diagonal = local[i * n + i];
+      local[i * n + i] = Part{};
+      Part sum{};
       for (int j = i * n; j < (i + 1) * n; ++j) {
         valid &= (down[j] >= 0) & (local[j] >= 0) & (up[j] >= 0);
         sum += down[j] + local[j] + up[j];
@@ -88,46 +91,46 @@ class Reduction {
       valid &= magnitude(sum + diagonal) <= row_tolerance_ * larger(sum, -diagonal);
       valid &= (sum - diagonal) < std::numeric_limits<double>::infinity();
     }
-    if (!any(~valid)) return;
+    if (!any(valid == 0)) return;
     for (int j = 0; j < n * n; ++j)
-      for (Real* block : {down.get(), local.get(), up.get()}) block[j] = valid ? block[j] : Real{};
-    for (int i = 0; i < n; ++i) status[i] = valid ? Real{} : constant<Real>(kInvalid);
+      for (Part* block : {down.get(), local.get(), up.get()}) block[j] = valid ? block[j] : Part{};
+    for (int i = 0; i < n; ++i) status[i] = valid ? Part{} : constant<Part>(kInvalid);
   }
 
   void find_unstable_phases() {
     const int leaves = n, escapes = n + 1, ups = n + 2, downs = n + 3;
-    const Matrix<Real> a{work_.get(), n + 4};
+    const Matrix<Part> a{work_.get(), n + 4};
     for (int i = 0; i < n; ++i) {
       for (int j = 0; j < n; ++j) a[i][j] = down[i * n + j] + local[i * n + j] + up[i * n + j];
-      a[i][leaves] = exit[i], a[i][escapes] = Real{};
+      a[i][leaves] = exit[i], a[i][escapes] = Part{};
       a[i][ups] = total(&up[i * n], n), a[i][downs] = total(&down[i * n], n);
     }
-    const Real one = constant<Real>(1);
-    eliminate(a, 0, n, n + 1, n + 4, [=](Real* row, int, Real pivot) {
-      const Mask closed = pivot == 0;
+    const Part one = constant<Part>(1);
+    eliminate(a, 0, n, n + 1, n + 4, [=](Part* row, int, Part pivot) {
+      const Flags closed = pivot == 0;
       row[escapes] = (closed & (row[ups] >= row[downs] * (1 - 0x1p-44))) ? one : row[escapes];
       row[leaves] = closed ? one : row[leaves];
       return closed ? one : pivot;
     });
-    for (int i = 0; i < n; ++i) status[i] = larger(status[i], a[i][escapes] > 0 ? one : Real{});
+    for (int i = 0; i < n; ++i) status[i] = larger(status[i], a[i][escapes] > 0 ? one : Part{});
   }
 
   // They are left at once, so they neither slow the tile nor touch the other phases, which cannot reach them.
   void set_aside_unstable_phases() {
     for (int i = 0; i < n; ++i) {
-      const Mask aside = status[i] > 0;
+      const Flags aside = status[i] > 0;
       if (!any(aside)) continue;
-      exit[i] = aside ? constant<Real>(1) : exit[i];
-      for (int j = 0; j < n; ++j) local[i * n + j] = aside ? Real{} : local[i * n + j];
-      for (Packed<Real>* block : {&up_, &down_})
+      exit[i] = aside ? constant<Part>(1) : exit[i];
+      for (int j = 0; j < n; ++j) local[i * n + j] = aside ? Part{} : local[i * n + j];
+      for (Packed<Part>* block : {&up_, &down_})
         for (int row = 0; row < block->height; ++row)
           for (int j = 0; block->rows[row] == i && j < block->width; ++j)
-            block->current[row * block->width + j] = aside ? Real{} : block->current[row * block->width + j];
+            block->current[row * block->width + j] = aside ? Part{} : block->current[row * block->width + j];
     }
   }
 
   // Censors every other level. Returns the largest chance that the next step, before doubling, is up.
-  Real double_the_step() {
+  Part double_the_step() {
     const int ups = up_.width, downs = down_.width, moves = ups + downs + 1;
     const Matrix<T> a{work_.get(), n + moves}, next = a.from(0, n), product{product_.get(), moves};
     for (int i = 0, u = 0, d = 0; i < n; ++i) {

@@ -83,11 +83,12 @@ inline Pool& pool() {
 
 inline std::atomic<int> calls_under_way{0};
 
-// Calls `make_worker()` once a thread, and its result on each tile. `cost` is roughly the operations a point takes.
-// Returns false if memory ran out.
-template <class MakeWorker>
+// Calls `make_worker()` once a thread, and its result on each tile of as many points as a T holds. `cost` is roughly
+// the operations that a tile takes. Returns false if memory ran out.
+template <class T, class MakeWorker>
 bool for_each_tile(int64_t points, int64_t cost, const MakeWorker& make_worker) {
-  const int64_t tiles = (points + kLanes - 1) / kLanes, batch = 1 + 20000 / (cost + 1);
+  constexpr int kPoints = kPointsIn<T>;
+  const int64_t tiles = (points + kPoints - 1) / kPoints, batch = 1 + 20000 / (cost + 1);
   std::atomic<int64_t> next{0};
   std::atomic<bool> fits{true};
   const std::function<void()> job = [&] {
@@ -96,7 +97,7 @@ bool for_each_tile(int64_t points, int64_t cost, const MakeWorker& make_worker) 
       if (start >= tiles) return;
       for (auto worker = make_worker(); start < tiles; start = next.fetch_add(batch))
         for (int64_t tile = start; tile < std::min(tiles, start + batch); ++tile)
-          worker(Tile{tile * kLanes, static_cast<int>(std::min<int64_t>(kLanes, points - tile * kLanes))});
+          worker(Tile{tile * kPoints, static_cast<int>(std::min<int64_t>(kPoints, points - tile * kPoints))});
     } catch (const std::bad_alloc&) {
       fits = false;
     }

@@ -33,7 +33,7 @@ __attribute__((always_inline)) inline void transpose(Real (&square)[kLanes]) {
 // Which runs of kLanes numbers in a row hold any of the given entries. An operation may read few of a long table.
 template <class T>
 std::vector<char> runs_holding(const int32_t* entries, int64_t count, int64_t width) {
-  constexpr int kParts = sizeof(T) / sizeof(Real);
+  constexpr int kParts = sizeof(T) / sizeof(PartOf<T>);
   std::vector<char> wanted(width * kParts / kLanes + 1);
   for (int64_t i = 0; i < count; ++i) wanted[int64_t{entries[i]} * kParts / kLanes] = 1;
   return wanted;
@@ -43,6 +43,14 @@ std::vector<char> runs_holding(const int32_t* entries, int64_t count, int64_t wi
 struct Tile {
   int64_t first;
   int points;
+
+  void load(const void* array, int64_t count, double* point, const char* = nullptr) const {
+    std::copy_n(static_cast<const double*>(array) + first * count, count, point);
+  }
+
+  void store(const double* point, int64_t count, void* array) const {
+    std::copy_n(point, count, static_cast<double*>(array) + first * count);
+  }
 
   template <class T>
   void load(const void* array, int64_t count, T* tile, const char* wanted_runs = nullptr) const {

@@ -31,6 +31,7 @@ inline Wide operator+(Wide a, Wide b) {
 }
 inline Wide& operator+=(Wide& a, Wide b) { return a = a + b; }
 inline Wide operator*(Wide a, Wide b) { return {a.mantissa * b.mantissa, a.exponent + b.exponent}; }
+inline bool is_zero(Wide a) { return is_zero(a.mantissa); }
 inline Wide reciprocal(Wide a) { return {1.0 / a.mantissa, -a.exponent}; }
 
 // Of a number that is at most about 1.

@@ -1,7 +1,7 @@
 """The leak: every state of a chain is also left for good, at a rate too small for any time that matters to show it.
 
 So every pivot is positive. The mean times in the states are finite, and proportional to the long-run distribution
-from the start, however many closed classes there are. native/sparse.h repeats these numbers.
+from the start, however many closed classes there are. native/pattern.h repeats these numbers.
 """
 
 LEAK = 1e-220
