@@ -26,6 +26,8 @@ def as_array(value: Any, name: str, ndim: int = 0) -> Array:
 
     The result never shares memory with a NumPy array of the caller's, which JAX might read after the call.
     """
+    if type(value) is float and not ndim:
+        return np.array(value)
     array: Array
     try:
         value = jax.tree.map(_plain, value) if isinstance(value, list | tuple) else _plain(value)

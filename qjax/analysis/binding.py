@@ -4,20 +4,19 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from qjax.analysis.keywords import read_keywords
-from qjax.arrays import as_array, is_traced, namespace, off_diagonal
+from qjax.analysis.unit_processes import at_unit_rate, flattened
+from qjax.analysis.validity import VALID, check_point, largest_count
+from qjax.arrays import as_array, is_traced
 from qjax.distributions import BMAP, MMAP, PH, Fixed, as_arrivals, as_service
 from qjax.distributions.checks import whole_number
 from qjax.errors import InputError, unknown_name
-from qjax.language import Array, Model
+from qjax.language import Model
 from qjax.language.parameters import rate_names
-from qjax.limits import LARGEST_VALUE, MAX_LEVEL, MAX_POINTS_IN_MEMORY, MAX_THRESHOLD, PRINT_ROUNDING
+from qjax.limits import MAX_LEVEL, MAX_POINTS_IN_MEMORY, MAX_THRESHOLD, PRINT_ROUNDING
 
-# The array that is 0 at the points which are known to be invalid before anything is solved.
-VALID = "#valid"
 # In a structure: the level at which the caller wants the chain cut.
 CUT = "#cut"
 # In a structure: the names of the processes that are constant times. Each is held as one phase of the same mean.
@@ -58,7 +57,7 @@ def bind(model: Model, params: Mapping[str, Any], bounds: Any = None, refuse_inv
         elif parameter.kind == "array":
             array = _array(name, parameter, value, lengths)
             structure[name] = array.shape[-parameter.ndim :]
-            arrays[name] = _flattened(array, parameter.ndim)
+            arrays[name] = flattened(array, parameter.ndim)
         elif parameter.is_number:
             structure[name], arrays[name] = None, as_array(value, name)[..., None]
     for name, value in values.items():
@@ -69,9 +68,11 @@ def bind(model: Model, params: Mapping[str, Any], bounds: Any = None, refuse_inv
             _add_process(name, model.parameters[name], value, structure, arrays)
 
     shape = _common_shape(arrays)
-    call = Call(structure, {k: v.reshape((1,) * (len(shape) + 1 - v.ndim) + v.shape) for k, v in arrays.items()}, shape)
+    if shape:
+        arrays = {name: x.reshape((1,) * (len(shape) + 1 - x.ndim) + x.shape) for name, x in arrays.items()}
+    call = Call(structure, arrays, shape)
     if refuse_invalid and call.is_plain_scalar:
-        _refuse_invalid(model, call)
+        check_point(model, structure, call.arrays)
     for name in values:
         parameter = model.parameters[name]
         if parameter.kind == "threshold":
@@ -81,7 +82,7 @@ def bind(model: Model, params: Mapping[str, Any], bounds: Any = None, refuse_inv
                 raise InputError(
                     f"{name} is a size, which shapes the model, so it cannot be traced. Pass a plain number."
                 )
-            _check_limit(name, call.arrays[name])
+            largest_count(name, call.arrays[name])
             if call.arrays[name].size == 1 and parameter.allows(call.arrays[name]).all():
                 structure[name] = int(call.arrays.pop(name).item())
     return call
@@ -140,12 +141,7 @@ def _array(name: str, parameter: Any, value: Any, lengths: dict[str, tuple[int, 
     return array
 
 
-def _flattened(array: Any, own_axes: int) -> Any:
-    return array.reshape(*array.shape[:-own_axes], math.prod(array.shape[-own_axes:]))
-
-
 def _add_process(name: str, parameter: Any, value: Any, structure: dict[str, Any], arrays: dict[str, Any]) -> None:
-    """A process is kept at unit rate, so that its rate is one more number and rescaling costs nothing."""
     names = rate_names(name, parameter)
     process: Any = as_service(value) if parameter.kind == "service" else as_arrivals(value)
     marked = isinstance(process, MMAP)
@@ -153,44 +149,26 @@ def _add_process(name: str, parameter: Any, value: Any, structure: dict[str, Any
         raise InputError(f"{name} has one class of customers here, so it must be a MAP and not an MMAP.")
     if isinstance(process, BMAP) and len(names) > 1:
         raise InputError(f"{name} has two classes of customers here, so it cannot be a BMAP.")
-    own_rates = [rate[..., None] for rate in (process.rates if marked else [process.rate])]
-    total, given = sum(own_rates), [rate for rate in names if rate in arrays]
+    own_rates, parts, structure[name] = at_unit_rate(process, len(names))
+    given = [rate for rate in names if rate in arrays]
     if len(given) < len(names) and (given or len(own_rates) < len(names)):
         raise InputError(f"Missing parameter: give both {' and '.join(names)}, or an MMAP and neither.")
     if not given:
         arrays.update(zip(names, own_rates, strict=True))
         structure.update(dict.fromkeys(names))
     elif marked:
+        total = sum(own_rates)
         _common_shape(arrays | {name: total})
         first, both = arrays[names[0]], arrays[names[0]] + arrays[names[1]]
         arrays[VALID] = arrays.get(VALID, 1.0) * (abs(first - both * own_rates[0] / total) <= PRINT_ROUNDING * both)
         arrays.update({rate: own * (both / total) for rate, own in zip(names, own_rates, strict=True)})
-
-    xp = namespace(*jax.tree.leaves(process))
-    hidden = off_diagonal(process.T if parameter.kind == "service" else process.D0)
-    if parameter.kind == "service":
-        parts = {"alpha": process.alpha, "T": _flattened(hidden, 2) / total, "exit": process.exit / total}
-    else:
-        parts = {"D0": _flattened(hidden, 2) / total}
-        # A MAP that is split at random gives both classes its one matrix.
-        for mark, matrix in enumerate(process.marks * (1 if marked else len(names))):
-            rate = own_rates[mark * marked]
-            parts[f"D{mark + 1}"] = _flattened(matrix, 2) / xp.where(rate > 0, rate, 1)
     arrays.update({f"{name}.{key}": part for key, part in parts.items()})
-    between_phases = ~np.eye(process.order, dtype=bool).ravel()
-    nonzero = {
-        key: (between_phases if key in ("T", "D0") else np.ones(part.shape[-1], bool))
-        if is_traced(part)
-        else (np.asarray(part) != 0).any(tuple(range(part.ndim - 1)))
-        for key, part in parts.items()
-    }
-    structure[name] = process.order, tuple((key, tuple(np.flatnonzero(mask).tolist())) for key, mask in nonzero.items())
 
 
 def _common_shape(arrays: Mapping[str, Any]) -> tuple[int, ...]:
     shapes = {name.partition(".")[0]: array.shape[:-1] for name, array in arrays.items() if array.ndim > 1}
     try:
-        shape = np.broadcast_shapes(*shapes.values())
+        shape = np.broadcast_shapes(*shapes.values()) if shapes else ()
     except ValueError:
         listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
         raise InputError(f"The shapes of the parameters do not broadcast together: {listed}.") from None
@@ -201,19 +179,12 @@ def _common_shape(arrays: Mapping[str, Any]) -> tuple[int, ...]:
     return shape
 
 
-def _check_limit(name: str, values: np.ndarray) -> float:
-    largest = np.max(values, where=np.isfinite(values), initial=0)
-    if largest > MAX_THRESHOLD:
-        raise InputError(f"{name} = {largest:,.15g} is above the limit of {MAX_THRESHOLD:,}.")
-    return largest
-
-
 def _bound(name: str, parameter: Any, values: Any, bounds: Mapping[str, int], points: int) -> int:
     if is_traced(values):
         if name not in bounds:
             raise InputError(f"{name} is traced, so give its largest value too, as in bounds={{{name!r}: 20}}.")
         return bounds[name]
-    largest = _check_limit(name, values)
+    largest = largest_count(name, values)
     if largest > bounds.get(name, math.inf):
         raise InputError(f"{name} = {largest:g} is above its bound of {bounds[name]}.")
     largest = max(largest, parameter.span[0])
@@ -226,42 +197,3 @@ def rounded_bound(largest: float) -> int:
     power = max(SMALLEST_BOUND, 1 << (math.ceil(largest) - 1).bit_length())
     step = power if power <= LARGEST_DOUBLED_BOUND else power // 8
     return step * max(math.ceil(largest / step), 1)
-
-
-def faults(model: Model, structure: Mapping[str, Any], arrays: Mapping[str, Any]) -> dict[str, Any]:
-    """For each array, the points at which it is out of range. It works on NumPy and JAX arrays alike."""
-    found = {}
-    for name, values in arrays.items():
-        parameter = model.parameters.get(name)
-        if parameter is None:
-            good = (values > 0 if name == VALID else values >= 0) & (values <= LARGEST_VALUE)
-        else:
-            good = parameter.allows(values)
-            if parameter.at_most:
-                limit = arrays.get(parameter.at_most, structure.get(parameter.at_most))
-                good = good if limit is None else good & (values <= limit)
-            if parameter.kind == "threshold" and structure[name] is not None:
-                good = good & (values <= structure[name])
-        good = good.all(-1)
-        if isinstance(parameter, Array):
-            good = good & parameter.allows_rows(rows_of(values, structure[name])).all(-1)
-        found[name] = ~good
-    return found
-
-
-def rows_of(values: Any, shape: tuple[int, ...]) -> Any:
-    return values.reshape(*values.shape[:-1], math.prod(shape[:-1]), shape[-1])
-
-
-def _refuse_invalid(model: Model, call: Call) -> None:
-    for name in (name for name, bad in faults(model, call.structure, call.arrays).items() if bad):
-        if name == VALID:
-            raise InputError("An MMAP has its own shares of the classes, and the rates given differ. Leave them out.")
-        if name not in model.parameters:
-            raise InputError(f"The rates of {name.partition('.')[0]} differ too much: by over {LARGEST_VALUE:g}.")
-        parameter, values = model.parameters[name], call.arrays[name]
-        if parameter.kind == "array":
-            parameter.check(name, values.reshape(call.structure[name]))
-        if parameter.kind != "real":
-            _check_limit(name, values)
-        raise parameter.refusal(name, values.item())

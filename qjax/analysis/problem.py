@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from qjax.analysis.batching import map_points
-from qjax.analysis.binding import CUT, VALID, Call
+from qjax.analysis.binding import CUT, Call
 from qjax.analysis.cuts import Attempt, is_abstract, with_enough_levels
 from qjax.analysis.formulas import Request
 from qjax.analysis.grouping import groups_of, take_points
@@ -25,6 +25,7 @@ from qjax.analysis.steady.evaluation import (
 )
 from qjax.analysis.system import Arrays, ModelSystem, System, system_for
 from qjax.analysis.threads import run_call
+from qjax.analysis.validity import VALID
 from qjax.arrays import is_traced, namespace
 from qjax.devices import chosen_devices
 from qjax.distributions.checks import whole_number

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qjax.analysis.binding import CUT, Call, faults, rows_of
+from qjax.analysis.binding import CUT, Call
+from qjax.analysis.validity import faults, rows_of
 from qjax.analysis.zero_limits import ZeroLimits, refuse_zero, zeros_of
 from qjax.arrays import is_traced
 from qjax.errors import NotOfferedError
@@ -31,7 +32,8 @@ MUST_CUT = "#must cut"
 
 
 def batch_shape(arrays: Arrays) -> tuple[int, ...]:
-    return np.broadcast_shapes(*(values.shape[:-1] for values in arrays.values()))
+    shapes = {values.shape[:-1] for values in arrays.values()}
+    return shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
 
 
 class System:
@@ -106,9 +108,9 @@ class ModelSystem(System):
         found = faults(self.model, self.structure, arrays)
         found |= {name: found[name] | zero for name, zero in zeros_of(self.model.parameters, arrays).items()}
         valid = ~functools.reduce(jnp.logical_or, found.values(), jnp.zeros(points, bool))
-        # `where` also stops whatever derivative an invalid point has. A process keeps its own, smaller batch.
+        # `where` also stops whatever derivative an invalid point has.
         arrays = {
-            name: self._mended(name, values, valid if name in self.model.parameters else ~found[name])
+            name: self._mended(name, values, ~found[name] if self._keeps_its_batch(name, found[name]) else valid)
             for name, values in arrays.items()
         } | {KILLING: jnp.zeros((1, 1))}
         rates = self.graph.rates.evaluate(arrays, (points,))
@@ -122,6 +124,11 @@ class ModelSystem(System):
 
     def zero_limits(self, arrays: Arrays) -> ZeroLimits:
         return ZeroLimits(self.model.parameters, arrays)
+
+    def _keeps_its_batch(self, name: str, faulty: Array) -> bool:
+        """A process has many entries, and a threshold is compared with every level. Points may share that work."""
+        parameter = self.model.parameters.get(name)
+        return parameter is None or (parameter.is_count and len(faulty) == 1)
 
     def _mended(self, name: str, values: Array, valid: Array) -> Array:
         parameter = self.model.parameters.get(name)
@@ -173,7 +180,7 @@ def _where_little_fails(graph: Graph) -> dict[str, Offer]:
 
 def refuse_negative_rate(system: Any, call: Call, code: Any) -> None:
     """A plain call with only scalars, whose status is `code`, says which transition has no valid rate."""
-    if not call.is_plain_scalar or is_traced(code) or code != INVALID:
+    if not call.is_plain_scalar or is_traced(code) or np.asarray(code) != INVALID:
         return
     refuse_zero(system.model.parameters, call.arrays)
     if system.doubts.table.size:

@@ -32,7 +32,7 @@ def stationary_tangent(x: ByState, rates: Rates, d_rates: Rates, pattern: ChainP
     if several:
         held = _likeliest_of_each_class(lax.stop_gradient(x), pattern.closed_classes)
     else:
-        held = jnp.arange(pattern.size) == jnp.argmax(x, axis=-1, keepdims=True)
+        held = jnp.arange(pattern.size) == checkpoint_name(jnp.argmax(x, axis=-1, keepdims=True), COSTLY)
     d_rates = spoiled(d_rates, _doubts(*lax.stop_gradient((x, rates)), held, pattern))
     if several:
         return jax.jvp(lambda rates: _by_classes(rates, held, pattern), (rates,), (d_rates,))[1]

@@ -38,6 +38,11 @@ class Passage:
         self.node = np.full(len(chain.level), size)
         self.node[states] = np.argsort(np.argsort(chain.place[states]))
         self.live = self.node[chain.source] < size
+        # If every way into the nodes is a start, and no start interrupts a passage, the chain is in a node just while
+        # one passage is. Then the mean times in them are their probabilities.
+        enters = (self.node[chain.target] < size) & (marks.stop | ~self.live)
+        self.is_alone = not self.uses_tail and bool((enters == marks.start).all())
+        self.states = states[np.argsort(self.node[states])]
 
         # The table is the chain's; then, for the counted rates, z times each and 1 - z times each; then s.
         self.counted_rates, position = np.unique(chain.rate[marks.counted], return_inverse=True)
@@ -82,7 +87,10 @@ class Passage:
         It is the transform's value and slope, from the mean times in each node, at half the work.
         """
         chain, marks, rates = self.chain, self.marks, steady.rates
-        times = solve(rates, starts[:, :-1], self.plain, row=True)
+        if self.is_alone:
+            times = steady.probabilities(self.states)
+        else:
+            times = solve(rates, starts[:, :-1], self.plain, row=True)
         wins = marks.stop & marks.wanted & self.live
         moves = np.r_[np.flatnonzero(wins), np.flatnonzero(marks.counted & self.live)]
         to = np.arange(len(moves)) >= wins.sum()

@@ -46,7 +46,7 @@ inline void multiply_block(Matrix<T> c, Matrix<T> a, const B& b, int column, int
 
 template <int kRows, bool kAdd, class T, class B>
 inline void multiply_strip(Matrix<T> c, Matrix<T> a, const B& b, int column, int end, int inner) {
-  constexpr int kWidest = kLanes == 8 && std::is_same_v<T, Real> ? 4 : 2;
+  constexpr int kWidest = !std::is_same_v<T, Real> ? 2 : kLanes == 8 ? 4 : 3;  // as many as the registers hold
   for (; column + kWidest <= end; column += kWidest) multiply_block<kRows, kWidest, kAdd>(c, a, b, column, inner);
   if (kWidest > 2 && column + 2 <= end) multiply_block<kRows, 2, kAdd>(c, a, b, column, inner), column += 2;
   if (column < end) multiply_block<kRows, 1, kAdd>(c, a, b, column, inner);

@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "dense.h"
+#include "unrolled.h"
 
 namespace qjax {
 
@@ -37,6 +38,11 @@ struct Packed {
     for (int i = 0; i < height; ++i)
       for (int j = 0; j < width; ++j) original[i * width + j] = current[i * width + j] = full[rows[i]][columns[j]];
   }
+
+  void unpack(Matrix<T> zeros) const {
+    for (int i = 0; i < height; ++i)
+      for (int j = 0; j < width; ++j) zeros[rows[i]][columns[j]] = current[i * width + j];
+  }
 };
 
 template <class T>
@@ -65,8 +71,7 @@ class Reduction {
     for (int i = 0; i < n; ++i) first_exit_[i] = exit[i] + total(&down[i * n], n);
     std::copy_n(local.get(), n * n, first_.get());
 
-    Part climb = constant<Part>(1);
-    for (int step = 0; step < 64 && any(climb > 0x1p-53); ++step) climb *= double_the_step();
+    const Part climb = double_by_order<std::is_same_v<T, Real> ? kLargestUnrolled : 0>();
     for (int i = 0; i < n; ++i) status[i] = climb <= 0x1p-53 ? status[i] : constant<Part>(kNotConverged);
     finish();
   }
@@ -127,6 +132,37 @@ class Reduction {
           for (int j = 0; block->rows[row] == i && j < block->width; ++j)
             block->current[row * block->width + j] = aside ? Part{} : block->current[row * block->width + j];
     }
+  }
+
+  // Gives a bound on what G still lacks.
+  template <class Step>
+  static Part until_converged(const Step& step) {
+    Part climb = constant<Part>(1);
+    for (int steps = 0; steps < 64 && any(climb > 0x1p-53); ++steps) climb *= step();
+    return climb;
+  }
+
+  template <int kOrder>
+  Part double_by_order() {
+    if constexpr (kOrder == 0) {
+      return until_converged([this] { return double_the_step(); });
+    } else {
+      return n == kOrder ? double_unrolled<kOrder>() : double_by_order<kOrder - 1>();
+    }
+  }
+
+  template <int kOrder>
+  Part double_unrolled() {
+    Unrolled<T, kOrder> blocks;
+    const Matrix<T> rates{reinterpret_cast<T*>(blocks.rates), blocks.kWidth};
+    up_.unpack(rates.from(0, blocks.kUp)), down_.unpack(rates.from(0, blocks.kDown));
+    for (int i = 0; i < kOrder; ++i) std::copy_n(&local[i * kOrder], kOrder, rates[i]), rates[i][blocks.kExit] = exit[i];
+    const Part climb = until_converged([&] { return blocks.double_the_step(); });
+    for (int i = 0; i < kOrder; ++i) {
+      for (int j = 0; j < kOrder; ++j) first_[i * kOrder + j] += blocks.gained[i][j];
+      first_exit_[i] += blocks.gained[i][kOrder];
+    }
+    return climb;
   }
 
   // Censors every other level. Returns the largest chance that the next step, before doubling, is up.
