@@ -20,5 +20,5 @@ def first_cut(
     requests: tuple[Request, ...] = tuple(requests_for(model.offers, measures, model.name).values())
     problem = problem_for(model, bind(model, params, bounds, refuse_invalid=False))
     fits = [fitted(it, requests, widths_of(part)) for it, part in zip(problem.systems, problem.parts, strict=True)]
-    cuts = [it.system.cut for it in fits if isinstance(it.system, ModelSystem) and (it.rests_on_cut or it.is_capped)]
-    return max(cuts, default=None)
+    resting = [it.system for it in fits if it.rests_on_cut or it.is_capped]
+    return max((it.cut for it in resting if isinstance(it, ModelSystem) and not it.is_finite), default=None)

@@ -157,7 +157,7 @@ class Problem:
             if self.cut_is_given or not (isinstance(system, ModelSystem) and (rests_on_cut or capped)):
                 found = attempt(system, arrays).results
             elif is_abstract(arrays, array):
-                found = attempt(_high_enough_for_jit(system) if rests_on_cut else system, arrays).results
+                found = attempt(_high_enough_for_jit(system, rests_on_cut), arrays).results
             else:
                 found, enough = with_enough_levels(system, arrays, attempt)
                 given = enough if system is given and rests_on_cut else given
@@ -187,8 +187,11 @@ class Problem:
         return jax.tree.map(join, *results)
 
 
-def _high_enough_for_jit(system: ModelSystem) -> ModelSystem:
-    cut = min(TRACED_CUT, TRACED_STATES // int(system.chain.sizes[-1]))
+def _high_enough_for_jit(system: ModelSystem, rests_on_cut: bool) -> ModelSystem:
+    if system.is_finite:
+        cut = 2 * system.chain.top
+    else:
+        cut = min(TRACED_CUT, TRACED_STATES // int(system.chain.sizes[-1])) if rests_on_cut else 0
     return system.with_cut(cut) if cut > system.cut else system
 
 

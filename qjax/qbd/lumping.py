@@ -31,21 +31,43 @@ def lump(classes: np.ndarray, source: np.ndarray, target: np.ndarray, kind: np.n
     """Split `classes` until the nodes of each have equal total rates of each kind into every class.
 
     Edges of kind 0 within a class change nothing, and are ignored. `rate` holds generic values of the rates.
+    Each round looks only at the nodes that were moved to a new class in the last, and at those that lead to them.
     """
-    kinds = int(kind.max(initial=0)) + 1
+    size, kinds = len(classes), int(kind.max(initial=0)) + 1
+    target = target % size
+    edges_from, edges_into = Successors(source, size), Successors(target, size)
     classes = np.unique(classes, return_inverse=True)[1]
-    while True:
-        count = int(classes.max(initial=-1)) + 1
-        counts = (kind != 0) | (classes[source] != classes[target])
-        keys, group = np.unique(((source * count + classes[target]) * kinds + kind)[counts], return_inverse=True)
-        totals = _rounded_bits(np.bincount(group, rate[counts], len(keys)).astype(float))
-        node, destination = np.divmod(keys, count * kinds)
-        signature = _scrambled(_scrambled(classes.astype(np.uint64)))
-        np.add.at(signature, node, _scrambled(_scrambled(totals) + destination.astype(np.uint64)))
-        finer = np.unique(signature, return_inverse=True)[1]
-        if finer.max(initial=-1) + 1 == count:
-            return classes
-        classes = finer
+    members, count = np.bincount(classes, minlength=size), int(classes.max(initial=-1)) + 1
+
+    def signatures(nodes: np.ndarray) -> np.ndarray:
+        which, edge = edges_from(nodes)
+        counts = (kind[edge] != 0) | (classes[source[edge]] != classes[target[edge]])
+        which, edge = which[counts], edge[counts]
+        keys, group = np.unique((which * size + classes[target[edge]]) * kinds + kind[edge], return_inverse=True)
+        totals = _rounded_bits(np.bincount(group, rate[edge], len(keys)).astype(float))
+        which, destination = np.divmod(keys, size * kinds)
+        signature = _scrambled(_scrambled(classes[nodes].astype(np.uint64)))
+        np.add.at(signature, which, _scrambled(_scrambled(totals) + destination.astype(np.uint64)))
+        return signature
+
+    nodes = np.arange(size)
+    while len(nodes):
+        _, first, group, sizes = np.unique(
+            signatures(nodes), return_index=True, return_inverse=True, return_counts=True
+        )
+        np.subtract.at(members, classes[nodes], 1)
+        # A class stays with its nodes that were not looked at. If there are none, it goes to its largest group.
+        new_class, by_size = classes[nodes[first]], np.argsort(-sizes, kind="stable")
+        largest = by_size[np.unique(new_class[by_size], return_index=True)[1]]
+        is_moved = np.ones(len(first), bool)
+        is_moved[largest] = members[new_class[largest]] > 0
+        new_class[is_moved] = count + np.arange(is_moved.sum())
+        count += is_moved.sum()
+        members[new_class] = sizes
+        classes[nodes] = new_class[group]
+        moved = nodes[is_moved[group]]
+        nodes = np.union1d(moved, source[edges_into(moved)[1]])
+    return classes
 
 
 def generic_values(*values: np.ndarray) -> np.ndarray:

@@ -7,7 +7,8 @@ A node is the customer's `place` (1 at the front, those in service included), th
     behind rises by those who enter, and falls by those behind who abandon or are removed;
     service starts when the place is at most the number in service.
 
-All places from `long` on are one layer, and the number behind stops growing at `most_behind`.
+All places from `long` on are one layer, and the number behind stops growing at `most_behind`. Moves that lead above
+the level `highest` are left out.
 """
 
 from typing import NamedTuple, TypeVar
@@ -70,9 +71,10 @@ def _joined(parts: list[_Arrays]) -> _Arrays:
 
 
 class Follower:
-    def __init__(self, line: Line, long: int, most_behind: int) -> None:
+    def __init__(self, line: Line, long: int, most_behind: int, highest: int) -> None:
         self.line = line
         self.long = long
+        self.highest = highest
         seats = 1 + (line.seating.opened.shape[1] if line.seating else 0)
         self.shape = (long, seats, most_behind + 1, int(max(line.chain.sizes.max(initial=1), line.chain.order)))
         self.successors = Successors(line.chain.source, len(line.chain.level))
@@ -116,6 +118,7 @@ class Follower:
         customers = _Customers(np.arange(len(zero)), entrants.place, entrants.behind, zero, zero + 1.0, zero)
         may_wait = entrants.place > self.line.seats.fewest[entrants.state]
         seat = np.where(may_wait, WAITING, self._seat_taken(entrants.place, entrants.state, entrants.move))
+        seat = np.where(self.line.chain.level[entrants.state] > self.highest, SERVED, seat)
         return self._keys(customers._replace(seat=seat), entrants.state)
 
     def _seat_taken(self, place: np.ndarray, state: np.ndarray, move: np.ndarray) -> np.ndarray:
@@ -131,6 +134,8 @@ class Follower:
         line, seats = self.line, self.line.seats
         nodes = self._nodes(keys)
         which, move = self.successors(nodes[-1])
+        is_followed = line.chain.level[line.chain.target[move]] <= self.highest
+        which, move = which[is_followed], move[is_followed]
         place, seat, behind, state = (part[which] for part in nodes)
         before = _Customers(np.arange(len(move)), place, behind, seat, np.ones(len(move)), np.zeros(len(move), bool))
         outcomes = [self._while_waiting(_only(before, seat == WAITING), move, state)]

@@ -63,6 +63,10 @@ class CutError:
         self.cover(SAFETY * share)
         return share
 
+    def note_bound(self, at_most: ByPoint, whole: ByPoint) -> None:
+        """What is proved needs no margin."""
+        self.note(at_most / SAFETY, whole)
+
     def note_reward(self, in_edge: ByPoint, whole: ByPoint) -> None:
         share = self.note(in_edge, whole)
         self._grows |= (SAFETY * share > TOLERANCE) & (SAFETY * self.mass < TOLERANCE)

@@ -229,6 +229,9 @@ class Evaluation:
             # Only one that sees a move in the edge is wrong, but its time may be as long as the levels are many.
             longer = float(check.level) ** max(_highest_power(offer, arguments) - 1, 0)
             check.note(check.traffic * longer * (found.rate_above_0 > TOO_RARE), found.rate_above_0)
+        if found.cut_short is not None and self.cut_error:
+            longer = float(self.graph.top) ** max(_highest_power(offer, arguments) - 1, 0)
+            self.cut_error.note_bound(found.cut_short * longer * (found.rate_above_0 > TOO_RARE), found.rate_above_0)
         if offer.statistic in _MOMENTS:
             return _where_it_exists(exists, _moments(law, offer, arguments))
         if isinstance(law, CountLaw) or (isinstance(law, SlotLaw) and offer.statistic == "pmf"):

@@ -23,12 +23,14 @@ class Distribution(NamedTuple):
     """`rate` is how often the time or count occurs, and `rate_above_0` how often it is not 0.
 
     `discrepancy` is the relative error of its mean that a check shows, beyond what rounding explains.
+    `cut_short` bounds how often one occurs that was not followed to its end.
     """
 
     law: TimeLaw | CountLaw | SlotLaw
     rate: Float[Array, " points"]
     rate_above_0: Float[Array, " points"]
     discrepancy: Float[Array, " points"] | None = None
+    cut_short: Float[Array, " points"] | None = None
 
 
 def terms_needed(graph: Graph, levels: int) -> int:

@@ -25,17 +25,19 @@ from qjax.qbd.arrivals import Arrivals
 from qjax.qbd.chain import TOO_RARE, gather_sums
 from qjax.qbd.fourier import Transform
 from qjax.qbd.inversion import TimeLaw
-from qjax.qbd.line import Seats, waiting
+from qjax.qbd.line import Line, Seats, waiting
 from qjax.qbd.steady_state import SteadyState
-from qjax.qbd.tagged import Follower, too_many_states
+from qjax.qbd.tagged import Entrants, Follower, Journey, too_many_states
 from qjax.qbd.waiting import Reversal, Waiting, reversal
 
 # Rounding costs both sides of Little's law this much for each customer present, and for a few more.
 LITTLE_ROUNDING = 1e-14
+# A finite chain of more levels is first followed only up to the cut.
+LONG_BUFFER = 256
 
 
 class WaitPlan:
-    """A plan `is_capped` if it counts the customers behind only up to some number, which a higher cut raises."""
+    """A plan `is_capped` if it follows a customer only while so many are present, which a higher cut raises."""
 
     def __init__(self, graph: Graph, name: str, measure: Wait) -> None:
         self.graph = graph
@@ -70,16 +72,7 @@ class WaitPlan:
             line = line._replace(seats=Seats(line.seats.column, full, full))
             entrants = entrants._replace(place=1 + chain.in_tail[entrants.move])
 
-        # The level can fall behind a customer who is in service or may be removed, so no cap on it is exact.
-        falls_behind = line.removed.any() or (through_service and traffic.seats.most.max() > 1)
-        self.is_capped = bool(chain.order and falls_behind and not uniform)
-        most_behind = line.chain.top + 1 + self.is_capped * (3 * graph.extent.cut // 4)
-        if (
-            len(np.unique(entrants.place[entrants.place > line.seats.fewest[entrants.state]])) * most_behind
-            > 8 * MAX_TAGGED_STATES
-        ):
-            raise too_many_states()
-        journey = Follower(line, long, most_behind).follow(entrants)
+        journey = self._follow(line, entrants, long, bool(uniform), through_service)
         if not uniform and graph.has_alarm[journey.move].any():
             raise NotOfferedError(
                 "The waiting-time law is not offered where a deterministic time runs while customers wait."
@@ -87,7 +80,22 @@ class WaitPlan:
         self.waiting = Waiting(chain, line, journey, long, self.rates.samples(), self.times_service)
         self.first = self.waiting.start_of(journey.first_node, chain.phase[chain.source[entrants.move]])
         self.numbers = self.waiting.numbers
-        self.length = terms_needed(graph, long)
+        self.length = terms_needed(graph, min(long, self.highest + 2) if self.stops_short else long)
+
+    def _follow(self, line: Line, entrants: Entrants, long: int, is_uniform: bool, through_service: bool) -> Journey:
+        chain, extent = self.graph.chain, self.graph.extent
+        # The level can fall behind a customer who is in service or may be removed, so no cap on it is exact.
+        falls_behind = line.removed.any() or (through_service and self.traffic.seats.most.max() > 1)
+        caps_behind = bool(chain.order and falls_behind and not is_uniform)
+        # The work grows with the square of the levels, and most long buffers are never nearly full.
+        self.stops_short = not (chain.order or extent.is_cut or is_uniform) and chain.top > LONG_BUFFER
+        self.is_capped = caps_behind or self.stops_short
+        self.highest = min(extent.cut, chain.top + 1) if self.stops_short else line.chain.top + 1
+        most_behind = self.highest + caps_behind * (3 * extent.cut // 4)
+        may_wait = entrants.place > line.seats.fewest[entrants.state]
+        if min(len(np.unique(entrants.place[may_wait])), self.highest) * most_behind > 8 * MAX_TAGGED_STATES:
+            raise too_many_states()
+        return Follower(line, long, most_behind, self.highest).follow(entrants)
 
     def distribution(self, steady: SteadyState, arrays: Arrays) -> Distribution:
         points, plan = len(steady.rates), self.waiting
@@ -120,7 +128,19 @@ class WaitPlan:
         mean = None if service or self.measure.served else scale * (starts * mean_times).sum(-1)
         law = TimeLaw(whole, jnp.zeros_like(scale), self.length, self.numbers, mean)
         discrepancy = self._discrepancy(steady, arrays, (everyone * mean_times).sum(-1))
-        return Distribution(law, rate, rate if service else rate_above_0, discrepancy)
+        cut_short = self._cut_short(steady) if self.stops_short else None
+        return Distribution(law, rate, rate if service else rate_above_0, discrepancy, cut_short)
+
+    def _cut_short(self, steady: SteadyState) -> Array:
+        """A bound on the rate of the customers who are present while the level is above the highest that is followed.
+
+        Each rise past it meets at most so many. The others come while it is above, or with that rise.
+        """
+        chain = steady.chain
+        moves = np.flatnonzero(chain.level[chain.target] > self.highest)
+        source, turnover = chain.source[moves], self.traffic.turnover
+        met = chain.count[source] * (chain.level[source] <= self.highest) + turnover.entered[moves]
+        return steady.sums(steady.rates, source, chain.rate[moves], 0, 1, met + turnover.rejoined[moves])[:, 0]
 
     def _reversal(self, steady: SteadyState, seats: Array) -> Reversal:
         chain = steady.chain

@@ -6,6 +6,8 @@ import pytest
 from examples import POINTS
 from numpy.testing import assert_allclose
 from scipy import integrate, linalg, special, stats
+from scipy.sparse import coo_array
+from scipy.sparse.linalg import expm_multiply
 
 import qjax
 
@@ -167,3 +169,39 @@ def test_first_and_second_derivatives_of_a_quantile():
 
     assert_allclose(jax.grad(quantile)(0.6), jax.grad(exact)(0.6), rtol=1e-6)
     assert_allclose(jax.hessian(quantile)(0.6), jax.hessian(exact)(0.6), rtol=1e-6)
+
+
+def tail_in_a_long_buffer(lam, speed, time):
+    """P(sojourn > time) where service has the rate `speed[n]`, from the chain of (place, number present)."""
+    top = len(speed) - 1
+    weights = np.cumprod(np.r_[1, lam / speed[1:]])[:-1]
+    place, present = np.triu_indices(top + 1)
+    place, present = place[place > 0], present[place > 0]
+
+    def node(place, present):
+        return place * (top + 1) + present
+
+    rates = np.r_[lam * (present < top), speed[present] * (place > 1), -lam * (present < top) - speed[present]]
+    targets = np.r_[node(place, np.minimum(present + 1, top)), node(place - 1, present - 1), node(place, present)]
+    moves = coo_array((rates, (np.tile(node(place, present), 3), targets)), shape=((top + 1) ** 2,) * 2).tocsr()
+    levels = np.arange(1, top + 1)
+    return weights @ expm_multiply(moves * time, np.ones(moves.shape[0]))[node(levels, levels)] / weights.sum()
+
+
+def test_a_long_buffer_is_followed_only_as_far_as_it_fills():
+    def transitions(s, p):
+        if s.n < 260:
+            yield qjax.Transition("arrival", p.lam, n=s.n + 1)
+        if s.n:
+            yield qjax.Transition("service", 1 + 0.002 * s.n, n=s.n - 1)
+
+    queue = qjax.Queue("arrival", lambda s, p: {"service": s.n > 0})
+    model = qjax.Model("long", parameters={"lam": qjax.Real()}, start={"n": 0}, transitions=transitions, queue=queue)
+
+    def tail(lam):
+        return qjax.solve(model, "sojourn_tail(30)", lam=lam).measures["sojourn_tail(30)"]
+
+    loads = np.array([0.85, 1.05, 1.3])
+    expected = [tail_in_a_long_buffer(lam, 1 + 0.002 * np.arange(261), 30) for lam in loads]
+    np.testing.assert_allclose(tail(loads), expected, atol=1e-8)
+    np.testing.assert_allclose(jax.jit(tail)(loads), expected, atol=1e-8)
