@@ -140,3 +140,23 @@ def test_the_least_recently_used_programs_leave_the_disk(tmp_path, monkeypatch):
     cache.get("a")
     cache.put("c", bytes(100))
     assert [key for key in "abc" if cache.get(key)] == ["a", "c"]
+
+
+SHARED_TRANSIENT = """
+import jax, numpy as np, qjax
+from qjax.analysis.transient.evolution import Evolution
+from qjax.kernels import default_device
+
+used, run_chunk = set(), Evolution._run_chunk
+Evolution._run_chunk = lambda *arguments: used.add(default_device().id) or run_chunk(*arguments)
+mu, times = np.linspace(1, 2, 23), np.array([0.3, 2.0])
+with qjax.use_device("cpu"):
+    found = qjax.transient("mmc", times, measures="mean_in_system", lam=1.0, mu=mu, c=1, capacity=1)
+total = 1 + mu[:, None]
+np.testing.assert_allclose(found.measures["mean_in_system"], -np.expm1(-total * times) / total, 1e-9)
+assert used == {0, 1, 2}, used
+"""
+
+
+def test_a_transient_shares_its_points_among_the_devices():
+    subprocess.run([sys.executable, "-c", SHARED_TRANSIENT], env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"}, check=True)

@@ -14,6 +14,7 @@ from qjax.analysis.binding import CUT, Call
 from qjax.analysis.cuts import Attempt, is_abstract, with_enough_levels
 from qjax.analysis.formulas import Request
 from qjax.analysis.grouping import groups_of, take_points
+from qjax.analysis.progress import counted
 from qjax.analysis.steady.evaluation import (
     STATES,
     Evaluated,
@@ -151,18 +152,16 @@ class Problem:
             found = _run(_Job(system, tuple(requests), chosen_devices(), one_argument), arrays, array)
             return Attempt(found._replace(better_cut=None), found.better_cut)
 
-        results, systems = [], []
-        for given, arrays in zip(self.systems, self.parts, strict=True):
+        def solve_part(given: System, arrays: Arrays) -> tuple[Evaluated, System]:
             system, rests_on_cut, capped = fitted(given, tuple(requests), widths_of(arrays))
             if self.cut_is_given or not (isinstance(system, ModelSystem) and (rests_on_cut or capped)):
-                found = attempt(system, arrays).results
-            elif is_abstract(arrays, array):
-                found = attempt(_high_enough_for_jit(system, rests_on_cut), arrays).results
-            else:
-                found, enough = with_enough_levels(system, arrays, attempt)
-                given = enough if system is given and rests_on_cut else given
-            results.append(found)
-            systems.append(given)
+                return attempt(system, arrays).results, given
+            if is_abstract(arrays, array):
+                return attempt(_high_enough_for_jit(system, rests_on_cut), arrays).results, given
+            found, enough = with_enough_levels(system, arrays, attempt)
+            return found, enough if system is given and rests_on_cut else given
+
+        results, systems = map(list, zip(*self._by_size(solve_part), strict=True))
         if any(found.error_bound is not None for found in results):
             results = [it if it.error_bound is not None else it._replace(error_bound=0.0 * it.code) for it in results]
         values, code, error_bound, _ = self._joined(results)
@@ -173,7 +172,10 @@ class Problem:
     def each(self, function: Callable[[Any, Arrays], Any]) -> Any:
         """The trees that `function` gives for the parts, joined into one with the batch axes of the call."""
         with self.systems[0].watch.in_use():
-            return self._joined([function(*part) for part in zip(self.systems, self.parts, strict=True)])
+            return self._joined(self._by_size(function))
+
+    def _by_size(self, function: Callable[[Any, Arrays], Any]) -> list[Any]:
+        return counted(map(function, self.systems, self.parts), len(self.systems), "sizes")
 
     def _joined(self, results: list[Any]) -> Any:
         if (position := self.position) is None:

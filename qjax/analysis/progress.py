@@ -3,11 +3,13 @@
 import contextlib
 import contextvars
 import sys
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, TypeVar
 
 if TYPE_CHECKING:
     from tqdm import tqdm
+
+Step = TypeVar("Step")
 
 _bar: "contextvars.ContextVar[tqdm | None]" = contextvars.ContextVar("progress", default=None)
 
@@ -17,7 +19,7 @@ def progress_bar(total: int, unit: str, shown: bool | None = None, done: int = 0
     """Unless `shown` is given, it appears only in a terminal, and only once the work has taken a while."""
     from tqdm import tqdm
 
-    in_terminal = sys.stderr is not None and sys.stderr.isatty()
+    in_terminal = _in_terminal()
     with tqdm(
         total=total,
         initial=done,
@@ -34,6 +36,21 @@ def progress_bar(total: int, unit: str, shown: bool | None = None, done: int = 0
             yield bar
         finally:
             _bar.reset(token)
+
+
+def counted(results: Iterable[Step], total: int, unit: str) -> list[Step]:
+    """Runs a lazy loop, with a bar if it takes a while. Within other work that has a bar, it moves that one's clock."""
+    has_own_bar = total > 1 and _bar.get() is None and _in_terminal()
+    done = []
+    with progress_bar(total, unit) if has_own_bar else contextlib.nullcontext():
+        for result in results:
+            done.append(result)
+            advance(1 if has_own_bar else 0)
+    return done
+
+
+def _in_terminal() -> bool:
+    return sys.stderr is not None and sys.stderr.isatty()
 
 
 def advance(done: int = 0, doing: str | None = None) -> None:

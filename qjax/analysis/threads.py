@@ -5,18 +5,23 @@ Here each takes whole chunks. A card takes one chunk at a time, and a smaller on
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from queue import SimpleQueue
+from typing import TypeVar
 
 import jax
 import numpy as np
 
 from qjax.analysis.batching import SMALLEST_CHUNK, Points, Results, chunk_points, even_size
+from qjax.analysis.progress import counted
 from qjax.analysis.system import Arrays, batch_shape
-from qjax.devices import chosen_devices, is_out_of_memory, pass_memory, place_for
+from qjax.devices import Device, chosen_devices, is_out_of_memory, pass_memory, place_for
 from qjax.kernels import default_device, native
 
 FEW_CHUNKS = 12
+
+Chunk = TypeVar("Chunk")
 
 
 def run_call(function: Callable[[Arrays], Results], arrays: Arrays, numbers_per_point: Callable[[], int]) -> Results:
@@ -66,18 +71,45 @@ def _in_chunks(function: Callable[[Arrays], Results], arrays: Arrays, size: int)
     if isinstance(first[0], jax.core.Tracer):
         return function(arrays)
     results = [np.empty((points.total, *leaf.shape[1:]), leaf.dtype) for leaf in first]
-    callers_device = jax.config.jax_default_device  # type: ignore[attr-defined]
 
     def store(start: int) -> None:
-        # The caller may have made these settings for its own thread alone.
-        with jax.enable_x64(True), jax.default_device(callers_device):
-            leaves = jax.tree.leaves(solve(start)) if start else first
+        leaves = jax.tree.leaves(solve(start)) if start else first
         for result, leaf in zip(results, leaves, strict=True):
             result[start : start + size] = np.asarray(leaf)[: points.total - start]
 
-    pool = ThreadPoolExecutor(threads)
+    in_threads(store, range(0, points.total, size), [_default_device_setting()] * threads)
+    return jax.tree.unflatten(tree, jax.device_put([points.in_shape(result) for result in results]))
+
+
+def on_each_device(function: Callable[[Chunk], Results], chunks: Sequence[Chunk]) -> list[Results]:
+    """The chosen devices each take the next chunk when they are free."""
+    return in_threads(function, chunks, chosen_devices() or [_default_device_setting()])
+
+
+def in_threads(
+    function: Callable[[Chunk], Results], chunks: Sequence[Chunk], devices: Sequence[Device]
+) -> list[Results]:
+    """`function` of each chunk, in one thread for each entry of `devices`."""
+    if len(devices) == 1 or len(chunks) == 1:
+        return counted(map(function, chunks), len(chunks), "chunks")
+    free: SimpleQueue[Device] = SimpleQueue()
+    for device in devices:
+        free.put(device)
+
+    def run(chunk: Chunk) -> Results:
+        device = free.get()
+        try:
+            with jax.enable_x64(True), jax.default_device(device):  # the caller may have set them for its thread alone
+                return function(chunk)
+        finally:
+            free.put(device)
+
+    pool = ThreadPoolExecutor(len(devices))
     try:
-        list((pool.map if threads > 1 else map)(store, range(0, points.total, size)))
+        return counted(pool.map(run, chunks), len(chunks), "chunks")
     finally:
         pool.shutdown(cancel_futures=True)
-    return jax.tree.unflatten(tree, jax.device_put([points.in_shape(result) for result in results]))
+
+
+def _default_device_setting() -> Device | None:
+    return jax.config.jax_default_device  # type: ignore[attr-defined]

@@ -41,10 +41,11 @@ def series_length(stages: int) -> int:
 def in_groups(transform: Transform, arguments: Array, numbers: int) -> Array:
     """The transform of each row, as many at a time as memory allows."""
     room = max(NUMBERS_AT_ONCE, (pass_memory() or 0) // 16)
-    group = max(room // (2 * numbers * arguments.shape[-1]), 8)
-    if group >= len(arguments):
+    most = max(room // (2 * numbers * arguments.shape[-1]), 8)
+    if most >= len(arguments):
         return transform(arguments)
-    return lax.map(transform, arguments.reshape(-1, 8, arguments.shape[-1])).reshape(arguments.shape)
+    group = max(size for size in range(8, most + 1, 8) if len(arguments) % size == 0)
+    return lax.map(transform, arguments.reshape(-1, group, arguments.shape[-1])).reshape(arguments.shape)
 
 
 class Inverted(NamedTuple):

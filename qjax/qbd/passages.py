@@ -136,7 +136,7 @@ class Passage:
         wins_above = times_vector(time_above, wins)
         returns = matmul(up, g).reshape(*table.shape[:-1], chain.order**2)
         table = jnp.concatenate([table, returns, times_vector(time_above, leaving)], axis=-1)
-        chances = solve(table, winning.at[..., self.top].add(wins_above), self.pattern, row=False)
+        chances = solve(table, winning.at[..., self.top].add(wins_above, unique_indices=True), self.pattern, row=False)
         total = (starts * chances).sum(-1)
         if not (marks.start & chain.in_tail).any():
             return total

@@ -8,8 +8,9 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
+from qjax.kernels import Terms, jit_by_kernel, product
 from qjax.qbd.truncation import TimeSlice, Truncation
 from qjax.qbd.uniformization import STEP_OVERHEAD, ByState
 
@@ -32,22 +33,18 @@ def moments(
     """The index and the distribution of each of the rising times, which are whole."""
     boundary = cut.chain.boundary
     leaving = np.concatenate([leaving[:boundary], np.tile(leaving[boundary:], (cut.levels, 1)), 0 * leaving[:1]])
-    matrix = jax.device_put((cut.source, cut.target, rates[cut.rate], np.maximum(1 - leaving, 0)))
+    matrix = jax.device_put((rates.T, np.maximum(1 - leaving, 0)))
     rounding = (cut.incoming_size / (cut.size + 1) + 4) * np.finfo(float).eps
     state = jax.device_put(start)
     for index, slots in enumerate(np.diff(times, prepend=0)):
-        state = _advance(*matrix, state, int(slots))
+        state = _advance(cut, *matrix, state, int(slots))
         probabilities = np.asarray(state)
         yield index, TimeSlice(probabilities[:-1], probabilities[-1], [rounding * times[index] * probabilities[:-1]])
 
 
-@jax.jit
+@jit_by_kernel
 def _advance(
-    source: Int[Array, " moves"],
-    target: Int[Array, " moves"],
-    probability: Float[Array, "moves points"],
-    stays: ByState,
-    start: ByState,
-    slots: int,
+    cut: Truncation, rates: Float[Array, "points rates"], stays: ByState, start: ByState, slots: int
 ) -> ByState:
-    return lax.fori_loop(0, slots, lambda _, now: (stays * now).at[target].add(probability * now[source]), start)
+    inflow = Terms(cut.rate, cut.source, cut.target, cut.size + 1)
+    return lax.fori_loop(0, slots, lambda _, now: stays * now + product(rates, now.T, inflow).T, start)

@@ -23,8 +23,10 @@ from qjax.analysis.observables import (
 )
 from qjax.analysis.steady.evaluation import STATES
 from qjax.analysis.system import Arrays, ModelSystem, batch_shape
+from qjax.analysis.threads import on_each_device
 from qjax.analysis.transient.initial import initial_for
 from qjax.analysis.transient.snapshot import Snapshot
+from qjax.devices import chosen_devices, pass_memory
 from qjax.errors import InputError
 from qjax.language.measure_names import Offer
 from qjax.language.measures import Occupancy, Reward, Share
@@ -40,6 +42,8 @@ SETTLED, TOO_LOW, UNSOLVED = range(3)
 # In multiplications for one point. Up to SMALL_WORK the method with the proven bound is used even if it is slower.
 SMALL_WORK, MOST_WORK = 3e7, 5e10
 MOST_NUMBERS, CACHED_NUMBERS = 2**27, 2**18
+# In a pass, with the copies that a step makes.
+BYTES_A_NUMBER = 32
 
 _truncation = functools.lru_cache(maxsize=16)(Truncation)
 
@@ -160,9 +164,11 @@ class Evolution:
     def _run(self, method: ModuleType, cut: Truncation, points: np.ndarray) -> np.ndarray:
         if not points.size:
             return np.zeros(0, int)
-        size = padded_size(len(points), CACHED_NUMBERS // method.numbers(cut))
+        memory = pass_memory()
+        numbers = CACHED_NUMBERS if memory is None else memory // BYTES_A_NUMBER
+        size = padded_size(math.ceil(len(points) / max(len(chosen_devices()), 1)), numbers // method.numbers(cut))
         chunks = np.pad(points, (0, -len(points) % size), mode="edge").reshape(-1, size)
-        return np.ravel([self._run_chunk(method, cut, chunk) for chunk in chunks])[: len(points)]
+        return np.ravel(on_each_device(functools.partial(self._run_chunk, method, cut), list(chunks)))[: len(points)]
 
     def _run_chunk(self, method: ModuleType, cut: Truncation, points: np.ndarray) -> np.ndarray:
         series, times, rows = self.series, self.question.times, self.group.rows[points]

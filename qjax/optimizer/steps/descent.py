@@ -142,8 +142,10 @@ def run_descents(program: Program, data: Data, starts: Policies, count: int, pla
     def advance(loop: _Loop) -> _Loop:
         lanes, done = _step(problem, stepper, data.take(loop.lanes.task), starts[loop.lanes.task], plan, loop.lanes)
         ended = done & (lanes.task < count)
-        rows = jnp.where(ended, lanes.task, len(starts))
-        results = jax.tree.map(lambda all, new: all.at[rows].set(new, mode="drop"), loop.results, lanes.best)
+        rows = jnp.where(ended, lanes.task, len(starts) + jnp.arange(program.lanes))
+        results = jax.tree.map(
+            lambda all, new: all.at[rows].set(new, mode="drop", unique_indices=True), loop.results, lanes.best
+        )
         task = jnp.where(ended, loop.next_task + jnp.cumsum(ended) - 1, lanes.task)
         return _Loop(_where(done, begin(task), lanes), loop.next_task + ended.sum(), results)
 
