@@ -17,6 +17,11 @@ def is_traced(*values: Any) -> bool:
     return any(isinstance(value, jax.core.Tracer) for value in values)
 
 
+def is_compiling() -> bool:
+    """Whether this runs under `jit`, where JAX traces even what it does with plain numbers."""
+    return is_traced(jnp.add(0, 0))
+
+
 def namespace(*values: Any) -> Any:
     return jnp if is_traced(*values) else np
 

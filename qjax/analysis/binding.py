@@ -9,7 +9,7 @@ import numpy as np
 from qjax.analysis.keywords import read_keywords
 from qjax.analysis.unit_processes import at_unit_rate, flattened
 from qjax.analysis.validity import VALID, check_point, largest_count
-from qjax.arrays import as_array, is_traced
+from qjax.arrays import as_array, is_compiling, is_traced
 from qjax.distributions import BMAP, MMAP, PH, Fixed, as_arrivals, as_service
 from qjax.distributions.checks import whole_number
 from qjax.errors import InputError, unknown_name
@@ -76,7 +76,7 @@ def bind(model: Model, params: Mapping[str, Any], bounds: Any = None, refuse_inv
     for name in values:
         parameter = model.parameters[name]
         if parameter.kind == "threshold":
-            structure[name] = _bound(name, parameter, call.arrays[name], bounds, math.prod(shape))
+            structure[name] = _bound(name, parameter, call, bounds)
         elif parameter.kind == "size":
             if is_traced(call.arrays[name]):
                 raise InputError(
@@ -179,7 +179,8 @@ def _common_shape(arrays: Mapping[str, Any]) -> tuple[int, ...]:
     return shape
 
 
-def _bound(name: str, parameter: Any, values: Any, bounds: Mapping[str, int], points: int) -> int:
+def _bound(name: str, parameter: Any, call: Call, bounds: Mapping[str, int]) -> int:
+    values = call.arrays[name]
     if is_traced(values):
         if name not in bounds:
             raise InputError(f"{name} is traced, so give its largest value too, as in bounds={{{name!r}: 20}}.")
@@ -188,7 +189,10 @@ def _bound(name: str, parameter: Any, values: Any, bounds: Mapping[str, int], po
     if largest > bounds.get(name, math.inf):
         raise InputError(f"{name} = {largest:g} is above its bound of {bounds[name]}.")
     largest = max(largest, parameter.span[0])
-    own = math.ceil(largest) if parameter.whole and points >= WORTH_AN_EXACT_BOUND else rounded_bound(largest)
+    # Under a caller's `jit`, each value is compiled anyway.
+    is_exact = is_traced(*call.arrays.values()) and is_compiling()
+    is_exact |= parameter.whole and math.prod(call.shape) >= WORTH_AN_EXACT_BOUND
+    own = max(math.ceil(largest), 1) if is_exact else rounded_bound(largest)
     return bounds.get(name, min(own, math.ceil(parameter.span[1])))
 
 

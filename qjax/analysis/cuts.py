@@ -6,12 +6,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from qjax.analysis.grouping import take_points
 from qjax.analysis.system import Arrays, ModelSystem, batch_shape
-from qjax.arrays import is_traced, namespace
+from qjax.arrays import is_compiling, is_traced, namespace
 from qjax.limits import MAX_LEVEL, TooLargeError
 
 # Points times states, below which it is quicker to solve them all at the highest cut than to compile a lower one too.
@@ -28,7 +27,7 @@ class Attempt(NamedTuple):
 def is_abstract(*trees: Any) -> bool:
     """Whether no value can be seen, as under `jit` and `vmap`. Under `grad` alone it can."""
     traced = [leaf for leaf in jax.tree.leaves(trees) if is_traced(leaf)]
-    return is_traced(jnp.add(0, 0), *jax.lax.stop_gradient(traced))
+    return is_compiling() or is_traced(*jax.lax.stop_gradient(traced))
 
 
 def with_enough_levels(

@@ -40,7 +40,9 @@ def progress_bar(total: int, unit: str, shown: bool | None = None, done: int = 0
 
 def counted(results: Iterable[Step], total: int, unit: str) -> list[Step]:
     """Runs a lazy loop, with a bar if it takes a while. Within other work that has a bar, it moves that one's clock."""
-    has_own_bar = total > 1 and _bar.get() is None and _in_terminal()
+    if total <= 1:
+        return list(results)
+    has_own_bar = _bar.get() is None and _in_terminal()
     done = []
     with progress_bar(total, unit) if has_own_bar else contextlib.nullcontext():
         for result in results:

@@ -95,7 +95,7 @@ class Phases:
         rows, _, factors = self.effect(source, busy, (0,) * len(busy))
         sums: dict[int, Expr] = {}
         for row, factor in zip(rows.tolist(), factors, strict=True):
-            sums[row] = sums.get(row, symbols.ZERO) + factor
+            sums[row] = sums[row] + factor if row in sums else factor
         return sums
 
     def _effect(self, source: Source, before: Busy, after: Busy) -> Effect:
@@ -109,7 +109,7 @@ class Phases:
             else:
                 own = [(phase, phase, ONE) for phase in range(self.order(name))]
             rows, columns = self._own_count(name, old), self._own_count(name, new)
-            entries = [(i * rows + k, j * columns + m, self._product(a, b)) for i, j, a in entries for k, m, b in own]
+            entries = [(i * rows + k, j * columns + m, self.product(a, b)) for i, j, a in entries for k, m, b in own]
         row, column, factors = zip(*entries, strict=True) if entries else ((), (), ())
         return Effect(np.array(row, dtype=int), np.array(column, dtype=int), list(factors))
 
@@ -137,9 +137,9 @@ class Phases:
                     yield row, 0, factor
                     continue
                 for started, chance in self._starts(name, new - sum(kept)):
-                    yield row, number[tuple(map(operator.add, kept, started))], self._product(factor, chance)
+                    yield row, number[tuple(map(operator.add, kept, started))], self.product(factor, chance)
 
-    def _product(self, a: Expr, b: Expr) -> Expr:
+    def product(self, a: Expr, b: Expr) -> Expr:
         """Few products are distinct, and this is the innermost loop. Their factors are kept, so identities are safe."""
         if (key := (id(a), id(b))) not in self._products:
             self._products[key] = a, b, a * b

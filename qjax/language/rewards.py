@@ -75,6 +75,8 @@ def _flow_by_row(graph: Graph, stretch: Stretch, steps: list[Timed], weights: li
     by_row: dict[int, Expr] = {}
     for source, share in shares.items():
         share = ONE if source != PLAIN and is_close(share.sample, 1) else share
+        scale = speeds[source] * share
         for row, factor in graph.phases.row_sums(source, stretch.busy).items():
-            by_row[row] = by_row.get(row, ZERO) + factor * speeds[source] * share
+            rate = graph.phases.product(factor, scale)
+            by_row[row] = by_row[row] + rate if row in by_row else rate
     return by_row

@@ -4,6 +4,7 @@ import functools
 import math
 import numbers
 import operator
+import warnings
 import zlib
 from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn
@@ -22,6 +23,10 @@ _NO_SINGLE_VALUE = (
     "p.mu * (s.n >= p.N). A parameter that shapes the states is a Size or a Choice."
 )
 _NO_KEY = "A Threshold has no single value here, so it cannot be in a set, or be a key. Compare with ==, or use a Size."
+_MATCHES_NO_NUMBER = (
+    "A parameter has no single value here, so as a key, or in a set, it matches no number. Compare with ==, or use a "
+    "Size or a Choice."
+)
 
 
 def _of_the_number(function: Callable[..., Any], reflected: bool = False) -> Callable[..., Any]:
@@ -205,9 +210,13 @@ class Expr:
         raise ModelError(_NO_SINGLE_VALUE)
 
     def __hash__(self) -> int:
-        if self.holds_parameters and self.whole and not self.degree:
+        if not self.holds_parameters or self.degree:
+            return hash(self.plain())
+        if self.whole:
             raise ModelError(_NO_KEY)
-        return id(self) if self.holds_parameters and not self.degree else hash(self.plain())
+        # A cache may rightly take it for a key, and that cannot be told from a search among numbers.
+        warnings.warn(_MATCHES_NO_NUMBER, stacklevel=2)
+        return id(self)
 
     def __repr__(self) -> str:
         return repr(self.plain()) if self.is_constant or (self.degree and current_span()) else "<a symbol>"

@@ -73,11 +73,21 @@ class Series(NamedTuple):
     def at(self, time: Array) -> Inverted:
         fraction = jnp.atleast_1d(time / self.half_period)
         weights, *shorter = _weights(len(self.tail_terms), fraction)
-        terms = weights * self.tail_terms
-        error = ROUNDING * (jnp.abs(terms.real) + jnp.abs(terms.imag)).sum(0)
+        error = ROUNDING * _weighted_sum(jnp.abs(weights), _magnitude(self.tail_terms))
+        last = slice(-AVERAGED - 2, None)
         for other in shorter:
-            error += jnp.abs(((weights - other) * self.tail_terms)[-AVERAGED - 2 :].sum(0))
-        return Inverted(terms.real.sum(0), (weights * self.density_terms).real.sum(0), lax.stop_gradient(error))
+            error += jnp.abs(_weighted_sum((weights - other)[last], self.tail_terms[last]))
+        tail, density = (_weighted_sum(weights, terms).real for terms in (self.tail_terms, self.density_terms))
+        return Inverted(tail, density, lax.stop_gradient(error))
+
+
+def _magnitude(terms: Array) -> Array:
+    return jnp.abs(terms.real) + jnp.abs(terms.imag)
+
+
+def _weighted_sum(weights: Array, terms: Array) -> Array:
+    """Weights that all points share go into a product of matrices. XLA would work them out again for each point."""
+    return weights[:, 0] @ terms if weights.shape[1] == 1 else (weights * terms).sum(0)
 
 
 def _weights(length: int, fraction: Array) -> list[Complex[Array, "terms times"]]:

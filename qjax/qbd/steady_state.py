@@ -122,8 +122,8 @@ class CensoredBoundary(ChainPattern):
         )
 
     def working_numbers(self) -> int:
-        """The portable kernel gives each number of a stationary solve an exponent too."""
-        return super().working_numbers() * (1 if runs_natively() else 2)
+        """The portable kernel gives each number of a stationary solve an exponent too, of half its size."""
+        return super().working_numbers() * (2 if runs_natively() else 3) // 2
 
     def links(self) -> np.ndarray:
         """An excursion has an entry for every pair of phases, so the tail's own moves are folded onto `top` instead."""

@@ -102,6 +102,19 @@ def test_chains_from_narrow_to_wide(variant, size, band, points):
     np.testing.assert_allclose(x[:, None] @ dense_matrix(rates, closed), 0, atol=1e-15)
 
 
+def test_a_chain_whose_factor_is_too_large_to_keep():
+    """The native kernel makes it again, a leg at a time."""
+    if not kernels.runs_natively():
+        pytest.skip("only the native kernel has legs")
+    rng = np.random.default_rng(3)
+    pattern, rates = random_chain(rng, 100_000, (150, 150), leaves=False), rng.random((3, 9)) + 0.1
+    source, target, rate = pattern.entries
+    for x, own in zip(np.asarray(kernels.stationary(rates, pattern)), rates, strict=True):
+        flows = x[source] * own[rate]
+        np.testing.assert_allclose(np.bincount(source, flows), np.bincount(target, flows), rtol=1e-12, atol=1e-170)
+        assert x.sum() == pytest.approx(1)
+
+
 def mostly_forward(rng, size):
     """Like a waiting customer's chain: only some states are ever come back to."""
     source = np.r_[np.repeat(np.arange(size), 3), 9, 10, 30]

@@ -66,3 +66,13 @@ def test_a_rare_leap_counts_in_the_mean():
     found = qjax.solve(Model("leap", parameters={}, start={"n": 0}, transitions=transitions))
     # Each leap, at the rate 1e-14 / 2, adds a descent at speed 1/2, whose area is 10,000 squared.
     assert found.measures["mean_level"] - 1 == pytest.approx(5e-7, rel=1e-2)
+
+
+def test_a_parameter_that_is_sought_among_numbers_is_warned_of():
+    def transitions(s, p):
+        yield qjax.Transition("in", 0.5 if p.mu in {1.0, 2.0} else 0.25, n=s.n + 1)
+        yield qjax.Transition("out", p.mu * (s.n > 0), n=s.n - 1)
+
+    model = qjax.Model("sought", parameters={"mu": qjax.Real()}, start={"n": 0}, transitions=transitions)
+    with pytest.warns(UserWarning, match="matches no number"):
+        qjax.solve(model, [], mu=1.0)

@@ -76,25 +76,38 @@ class Members {
 template <Side kSide>
 class FrontalChain {
   static constexpr int kBlock = Fronts::kBlock;
+  static constexpr int64_t kMostKept = 6 << 20;  // numbers
 
  public:
   FrontalChain(const ChainPattern& chain, const Fronts& fronts)
       : chain_(chain), fronts_(fronts), n_(chain.size), stride_((fronts.width + 7) / 8 * 8 | 8),
         front_(int64_t{fronts.height} * stride_), panel_(kBlock * (2 * kBlock + fronts.width)),
-        entering_(kBlock * fronts.height), lost_(n_), kept_(fronts.steps) {}
+        entering_(kBlock * fronts.height), lost_(n_), kept_(fronts.steps), rows_(n_), columns_(n_) {
+    columns_.admit(n_);
+  }
 
+  // Where the factor would be large, it is kept for one leg of the steps at a time, and made again for the others.
   void solve(const Table<double>& table, double* x) {
-    Members rows(n_), columns(n_);
-    columns.admit(n_);
-    for (int step = 0; step < fronts_.steps; ++step) {
-      for (int state : fronts_.rows[step]) rows.admit(state);
-      for (int state : fronts_.columns[step]) columns.admit(state);
-      for (int e : fronts_.entries[step])
-        front()[rows.place[chain_.source[e]]][columns.place[chain_.target[e]]] += table.rates[chain_.rate[e]];
-      eliminate_block(step, rows, columns, x);
+    std::vector<Leg> legs{{0, front_, rows_, columns_}};
+    for (int64_t step = 0, kept = 0; step < fronts_.steps; ++step) {
+      if (kept > kMostKept) {
+        for (int old = legs.back().first; old < step; ++old) kept_[old] = {};
+        legs.push_back({int(step), front_, rows_, columns_}), kept = 0;
+      }
+      take_step(step, table, x);
+      kept += kept_[step].weights.size();
     }
     x[n_] = 0;
-    for (int step = fronts_.steps - 1; step >= 0; --step) substitute(step, x);
+    std::vector<double> unused(legs.size() > 1 ? n_ + 1 : 0);
+    for (int end = fronts_.steps; !legs.empty(); end = legs.back().first, legs.pop_back()) {
+      const Leg& leg = legs.back();
+      if (end < fronts_.steps) {
+        return_to(leg);
+        for (int step = leg.first; step < end; ++step) take_step(step, table, unused.data());
+      }
+      for (int step = end - 1; step >= leg.first; --step) substitute(step, x), kept_[step] = {};
+      if (leg.first == 0) return_to(leg);
+    }
   }
 
   const double* lost() const { return lost_.data(); }
@@ -106,21 +119,38 @@ class FrontalChain {
     std::vector<double> weights;
   };
 
+  // The front as it was before the step `first`.
+  struct Leg {
+    int first;
+    std::vector<double> front;
+    Members rows, columns;
+  };
+
+  void return_to(const Leg& leg) { front_ = leg.front, rows_ = leg.rows, columns_ = leg.columns; }
+
+  void take_step(int step, const Table<double>& table, double* x) {
+    for (int state : fronts_.rows[step]) rows_.admit(state);
+    for (int state : fronts_.columns[step]) columns_.admit(state);
+    for (int e : fronts_.entries[step])
+      front()[rows_.place[chain_.source[e]]][columns_.place[chain_.target[e]]] += table.rates[chain_.rate[e]];
+    eliminate_block(step, x);
+  }
+
   Matrix<double> front() { return {front_.data(), stride_}; }
 
-  void eliminate_block(int step, Members& rows, Members& columns, double* x) {
+  void eliminate_block(int step, double* x) {
     const int first = fronts_.first_of(step), block = fronts_.first_of(step + 1) - first;
-    const int* own_columns = &columns.place[first];
+    const int* own_columns = &columns_.place[first];
     const auto take_own_columns = [&](double* row, double* to) {
       for (int j = 0; j < block; ++j) to[j] = std::exchange(row[own_columns[j]], 0.0);
     };
-    rows.dismiss(first, first + block), columns.dismiss(first, first + block);
-    const int height = rows.states.size(), width = columns.states.size();
+    rows_.dismiss(first, first + block), columns_.dismiss(first, first + block);
+    const int height = rows_.states.size(), width = columns_.states.size();
 
     const Matrix<double> panel{panel_.data(), 2 * block + width}, entering{entering_.data(), block};
     const Matrix<double> onward = panel.from(0, block), times = panel.from(0, block + width);
     for (int i = 0; i < block; ++i) {
-      double* row = front()[rows.place[first + i]];
+      double* row = front()[rows_.place[first + i]];
       take_own_columns(row, panel[i]);
       std::copy_n(row, width, onward[i]), std::fill_n(row, width, 0.0);
       onward[i][0] += kLeak;
@@ -134,17 +164,17 @@ class FrontalChain {
     double own[kBlock];
     std::copy_n(x + first, block, own);
     Dependence& kept = kept_[step];
-    kept.states = (kSide == Side::kRow ? rows : columns).states;
+    kept.states = (kSide == Side::kRow ? rows_ : columns_).states;
     kept.weights.resize(kept.states.size() * block);
     const Matrix<double> weights{kept.weights.data(), block};
     if constexpr (kSide == Side::kRow) {
       for (int i = 0; i < block; ++i)
-        for (int j = 0; own[i] != 0 && j < width; ++j) x[columns.states[j]] += own[i] * onward[i][j];
+        for (int j = 0; own[i] != 0 && j < width; ++j) x[columns_.states[j]] += own[i] * onward[i][j];
       multiply<false>(Matrix<double>{x + first, block}, {own, block}, times, 1, block, block);
       multiply<false>(weights, entering, times, height, block, block);
     } else {
       for (int i = 0; i < block; ++i) x[first + i] = std::inner_product(own, own + block, times[i], 0.0);
-      for (int i = 0; i < height; ++i) x[rows.states[i]] += std::inner_product(x + first, x + first + block, entering[i], 0.0);
+      for (int i = 0; i < height; ++i) x[rows_.states[i]] += std::inner_product(x + first, x + first + block, entering[i], 0.0);
       for (int i = 0; i < block; ++i)
         for (int j = 0; j < width; ++j) weights[j][i] = onward[i][j];
     }
@@ -164,6 +194,7 @@ class FrontalChain {
   int n_, stride_;
   std::vector<double> front_, panel_, entering_, lost_;
   std::vector<Dependence> kept_;
+  Members rows_, columns_;
 };
 
 }  // namespace qjax

@@ -50,7 +50,7 @@ def mean_times(rates: Square, exit: Vector) -> Square:
     Each pivot is the sum of the rates that remain in its row, so nothing is subtracted (Grassmann, Taksar and Heyman).
     """
     order = rates.shape[-1]
-    if order <= 16:
+    if order <= 8:
         return _gauss_jordan(rates, exit)
     half = order // 2
     across, back = rates[:, :half, half:], rates[:, half:, :half]

@@ -23,7 +23,7 @@ ZERO, ONE = 0, 1
 Product = tuple[int, int]
 Index = Int[Array | np.ndarray, "..."]
 # The share of the steps that would hold all instructions if every step were full. Fewer steps mean more padding.
-NARROWING = 0.8
+NARROWING = 0.7
 
 
 class Instruction(NamedTuple):
