@@ -1,6 +1,6 @@
-"""This code against the first release, commit 4d98edc: the twelve models that it had, and percentiles.
+"""This code against the first release, commit 4d98edc: the twelve models that it had, percentiles and a sweep.
 
-    python benchmarks/run.py release --released PYTHON
+    python benchmarks/run.py release --released PYTHON [--portable]
 
 PYTHON, or QJAX_RELEASED, is an interpreter with that commit installed. The two take turns at each job, each in a
 process of its own, and their answers must agree.
@@ -12,6 +12,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -41,9 +42,20 @@ JOBS = {name: (name, params, 2**13 if "retrial" in name else 2**16, None) for na
     "wait_cdf at one time": ("n_policy_working_vacation", HEAVY | {"N": 5}, 128, [25.0]),
     "wait_cdf at 100 times": ("n_policy_working_vacation", HEAVY | {"N": 5}, 128, np.linspace(0.5, 50, 100).tolist()),
 }
+POLICY = "n_policy_working_vacation"
+PORTABLE_JOBS = {
+    "means, N = 5": (POLICY, HEAVY | {"N": 5}, 8192, None),
+    "means, N = 50": (POLICY, HEAVY | {"N": 50}, 1024, None),
+    "means, order 18": ("retrial_working_vacation", PHASES | {"beta": 5.0}, 4096, None),
+    "gradient, N = 25": (POLICY, HEAVY | {"N": 25}, 1024, "gradient"),
+    "p99 of the wait, N = 5": (POLICY, HEAVY | {"N": 5}, 32, "wait_quantile(0.99)"),
+    "means, N = 3,000": (POLICY, HEAVY | {"N": 3000}, 1, None),
+}
+TURNS = 4
+SWEEP = Path(__file__).resolve().parent.parent / "sweeps" / "million_points.toml"
 
 WORKER = """
-import json, sys, numpy as np, qjax
+import json, sys, jax, numpy as np, qjax
 from timing import measure
 for line in sys.stdin:
     model, params, points, wanted = json.loads(line)
@@ -53,10 +65,14 @@ for line in sys.stdin:
     if isinstance(wanted, list):
         solution = qjax.solve(model, [], **params)
         job = lambda: solution.wait_cdf(wanted)
+    elif wanted == "gradient":
+        total = lambda lam: qjax.solve(model, "mean_wait", **params | {"lam": lam}).measures["mean_wait"].sum()
+        slope = jax.jit(jax.grad(total))
+        job = lambda: slope(params["lam"])
     else:
         job = lambda: qjax.solve(model, wanted, **params).measures[wanted or "mean_wait"]
-    values, _, seconds = measure(job, repeats=5 if wanted is None else 2)
-    print(json.dumps([seconds / points, np.ravel(values)[::37].tolist()]), flush=True)
+    values, compiling, seconds = measure(job, repeats=5 if wanted is None else 2)
+    print(json.dumps([seconds / points, compiling + seconds, np.ravel(values)[::37].tolist()]), flush=True)
 """
 
 
@@ -64,30 +80,57 @@ def main() -> None:
     parser = argparse.ArgumentParser()
     parser.add_argument("--released", default=os.environ.get("QJAX_RELEASED"))
     parser.add_argument("--only", default="", help="the jobs whose names hold this text")
+    parser.add_argument("--portable", action="store_true", help="compare the portable kernels instead")
     options = parser.parse_args()
     if not options.released:
         print("No released install was given, so there is nothing to compare with.")
         return
-    here = str(Path(__file__).parent)
-    rows, agree = [["µs a point", "4d98edc", "now", "times faster", "agree"]], True
+    jobs = PORTABLE_JOBS if options.portable else JOBS
+    os.environ.update({"QJAX_KERNEL": "portable"} if options.portable else {})
     with tempfile.TemporaryDirectory() as folder:
-        paths = {options.released: here, sys.executable: os.pathsep.join([here, os.environ.get("PYTHONPATH", "")])}
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1, "cwd": folder}
-        workers = [
-            subprocess.Popen([python, "-c", WORKER], env=os.environ | {"PYTHONPATH": path}, **pipes)
-            for python, path in paths.items()
-        ]
-        for name, job in JOBS.items():
-            if options.only in name:
-                (old, old_values), (new, new_values) = (ask(worker, job) for worker in workers)
-                rows.append([name, 1e6 * old, 1e6 * new, old / new, np.allclose(old_values, new_values, 2e-6, 2e-8)])
-                agree &= rows[-1][-1]
-        for worker in workers:
-            worker.communicate()
-    print_table("Against the first release", rows)
+        agree = compare(options.released, {name: job for name, job in jobs.items() if options.only in name}, folder)
+        if not options.portable and options.only in "sweep":
+            compare_sweeps(options.released, folder)
     sys.exit(not agree)
 
 
-def ask(worker: subprocess.Popen, job: tuple) -> tuple[float, list[float]]:
+def compare(released: str, jobs: dict[str, tuple], folder: str) -> bool:
+    """Whether all the answers agree."""
+    here = str(Path(__file__).parent)
+    paths = {released: here, sys.executable: os.pathsep.join([here, os.environ.get("PYTHONPATH", "")])}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1, "cwd": folder}
+    workers = [
+        subprocess.Popen([python, "-c", WORKER], env=os.environ | {"PYTHONPATH": path}, **pipes)
+        for python, path in paths.items()
+    ]
+    rows = []
+    for name, job in jobs.items():
+        # A shared machine changes its speed, so each takes several turns.
+        turns = [[ask(worker, job) for worker in workers] for _ in range(1 if job[-1] else TURNS)]
+        (_, old_first, old_values), (_, new_first, new_values) = turns[0]
+        old, new = (min(turn[side][0] for turn in turns) for side in (0, 1))
+        agree = np.allclose(old_values, new_values, 2e-6, 2e-8)
+        rows.append([name, 1e6 * old, 1e6 * new, old / new, old_first, new_first, agree])
+    for worker in workers:
+        worker.communicate()
+    heading = ["µs a point", "4d98edc", "now", "times faster", "first call at 4d98edc, s", "now, s", "agree"]
+    print_table("Against the first release", [heading, *rows])
+    return all(row[-1] for row in rows)
+
+
+def ask(worker: subprocess.Popen, job: tuple) -> tuple[float, float, list[float]]:
     worker.stdin.write(json.dumps(job) + "\n")
     return json.loads(worker.stdout.readline())
+
+
+def compare_sweeps(released: str, folder: str) -> None:
+    """From process start to exit. The first turn fills the compilation cache."""
+
+    def seconds(python: str) -> float:
+        began = time.perf_counter()
+        command = [python, "-m", "qjax", "sweep", str(SWEEP), "--out", "out", "--overwrite", "--quiet"]
+        subprocess.run(command, cwd=folder, check=True, stdout=subprocess.DEVNULL)
+        return time.perf_counter() - began
+
+    old, new = np.min([[seconds(released), seconds(sys.executable)] for _ in range(TURNS)], axis=0).tolist()
+    print_table("The README's sweep", [["4d98edc, s", "now, s", "times faster"], [old, new, old / new]])
