@@ -9,12 +9,21 @@ from qjax.analysis.system import Arrays, batch_shape
 from qjax.arrays import namespace
 
 
-def groups_of(keys: np.ndarray) -> Iterator[tuple[tuple[int, ...], np.ndarray]]:
-    """Each distinct row of a matrix of whole numbers, in rising order, with the numbers of the rows that equal it."""
-    distinct, group = np.unique(keys, axis=0, return_inverse=True)
-    order = np.argsort(group.ravel(), kind="stable")
-    ends = np.cumsum(np.bincount(group.ravel(), minlength=len(distinct)))
-    return zip(map(tuple, distinct.astype(int).tolist()), np.split(order, ends[:-1]), strict=False)
+def split_rows(rows: np.ndarray, keys: list[np.ndarray]) -> Iterator[np.ndarray]:
+    """The rows that agree in all the keys, which are whole numbers."""
+    if not len(rows):
+        return
+    if not keys:
+        yield rows
+        return
+    key = keys[0][rows]
+    if (key == key[0]).all():
+        yield from split_rows(rows, keys[1:])
+        return
+    # NumPy sorts 16-bit integers in linear time.
+    order = np.argsort(key.astype(np.uint16) if key.min() >= 0 and key.max() < 2**16 else key, kind="stable")
+    for part in np.split(rows[order], np.flatnonzero(np.diff(key[order])) + 1):
+        yield from split_rows(part, keys[1:])
 
 
 def take_points(arrays: Arrays, rows: np.ndarray) -> Arrays:

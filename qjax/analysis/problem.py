@@ -13,7 +13,7 @@ from qjax.analysis.batching import map_points
 from qjax.analysis.binding import CUT, Call
 from qjax.analysis.cuts import Attempt, is_abstract, with_enough_levels
 from qjax.analysis.formulas import Request
-from qjax.analysis.grouping import groups_of, take_points
+from qjax.analysis.grouping import split_rows, take_points
 from qjax.analysis.progress import counted
 from qjax.analysis.steady.evaluation import (
     STATES,
@@ -205,11 +205,11 @@ def problem_for(model: Model, call: Call) -> Problem:
     sizes = np.stack([np.broadcast_to(call.arrays[name][..., 0], call.shape).ravel() for name in varying], axis=1)
     valid = np.all([model.parameters[name].allows(sizes[:, i]) for i, name in enumerate(varying)], axis=0)
     stand_in = sizes[valid][0] if valid.any() else [model.parameters[name].example for name in varying]
-    groups = list(groups_of(np.where(valid[:, None], sizes, stand_in))) or [
-        (tuple(map(int, stand_in)), np.zeros(0, int))
-    ]
+    sizes = np.where(valid[:, None], sizes, stand_in).astype(int)
+    groups = list(split_rows(np.arange(len(sizes)), list(sizes.T))) or [np.zeros(0, int)]
+    keys = [sizes[rows[0]].tolist() if len(rows) else list(map(int, stand_in)) for rows in groups]
     arrays = {name: values for name, values in call.arrays.items() if name not in varying}
     arrays[VALID] = arrays.get(VALID, 1.0) * valid.reshape(*call.shape, 1)
-    systems = tuple(system_for(model, call.structure | dict(zip(varying, key, strict=True))) for key, _ in groups)
-    position = np.argsort(np.concatenate([rows for _, rows in groups])).reshape(call.shape)
-    return Problem(systems, tuple(take_points(arrays, rows) for _, rows in groups), position, cut_is_given)
+    systems = tuple(system_for(model, call.structure | dict(zip(varying, key, strict=True))) for key in keys)
+    position = np.argsort(np.concatenate(groups)).reshape(call.shape)
+    return Problem(systems, tuple(take_points(arrays, rows) for rows in groups), position, cut_is_given)

@@ -11,6 +11,7 @@ import numpy as np
 
 from qjax import status
 from qjax.analysis.binding import rounded_bound
+from qjax.analysis.grouping import split_rows
 from qjax.analysis.progress import advance
 from qjax.arrays import Process
 from qjax.errors import InputError
@@ -25,7 +26,7 @@ from qjax.optimizer.search.bisection import bisect, direction_to_bisect
 from qjax.optimizer.search.cuts import search_with_enough_levels
 from qjax.optimizer.search.found import Candidates
 from qjax.optimizer.search.trials import Trials
-from qjax.studies.groups import padded_calls, split_rows
+from qjax.studies.groups import padded_calls
 
 _PROBLEMS_AT_ONCE = 2048
 _BISECTED_AT_ONCE = 2**15

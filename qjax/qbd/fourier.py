@@ -63,13 +63,6 @@ class Series(NamedTuple):
     tail_terms: Complex[Array, "terms points"]
     density_terms: Complex[Array, "terms points"]
 
-    @classmethod
-    def sample(cls, transform: Transform, mass: ByPoint, half_period: Array, length: int, numbers: int) -> "Series":
-        half_period = lax.stop_gradient(half_period)
-        nodes = (DAMPING / 2 + 1j * np.pi * np.arange(length))[:, None]
-        values = in_groups(transform, jnp.broadcast_to(nodes / half_period, (length, len(mass))), numbers)
-        return cls(half_period, (mass - values) / nodes, values / half_period)
-
     def at(self, time: Array) -> Inverted:
         fraction = jnp.atleast_1d(time / self.half_period)
         weights, *shorter = _weights(len(self.tail_terms), fraction)
@@ -79,6 +72,24 @@ class Series(NamedTuple):
             error += jnp.abs(_weighted_sum((weights - other)[last], self.tail_terms[last]))
         tail, density = (_weighted_sum(weights, terms).real for terms in (self.tail_terms, self.density_terms))
         return Inverted(tail, density, lax.stop_gradient(error))
+
+
+class Sampler(NamedTuple):
+    """Makes series of `length` terms. One value of the transform needs about so many working `numbers`.
+
+    A transform that is a `jax.tree_util.Partial`, whose arrays have a row for each point, can be taken at some alone.
+    """
+
+    transform: Transform
+    length: int
+    numbers: int
+
+    def series(self, mass: ByPoint, half_period: Array) -> Series:
+        half_period = lax.stop_gradient(half_period)
+        nodes = (DAMPING / 2 + 1j * np.pi * np.arange(self.length))[:, None]
+        arguments = jnp.broadcast_to(nodes / half_period, (self.length, len(mass)))
+        values = in_groups(self.transform, arguments, self.numbers)
+        return Series(half_period, (mass - values) / nodes, values / half_period)
 
 
 def _magnitude(terms: Array) -> Array:

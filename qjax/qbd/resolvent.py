@@ -19,7 +19,6 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from qjax.kernels import jit_by_kernel, solve
-from qjax.qbd.inversion import euler_taper
 from qjax.qbd.truncation import TimeSlice, Truncation
 
 FEWEST_TERMS, AVERAGED, AT_ONCE = 64, 20, 8
@@ -74,9 +73,15 @@ def moments(
         yield index, TimeSlice(probabilities[:-1], magnified[-1], deviations, FLOOR)
 
 
+def _taper(fewer: int) -> np.ndarray:
+    """The weight of each term in a binomial average of the last partial sums of a series, less its `fewer` last."""
+    binomial = np.array([math.comb(AVERAGED, k) for k in range(AVERAGED + 1)]) / 2.0**AVERAGED
+    return np.r_[0.5, np.ones(FEWEST_TERMS - fewer - AVERAGED - 2), np.cumsum(binomial)[::-1], np.zeros(fewer)]
+
+
 def _weights(k: Int[Array, " terms"], terms: Int[Array, ""]) -> Float[Array, "sums terms"]:
     """Of the sum, of how it differs from those with fewer terms, and of the transform times s at the one real node."""
-    whole, *shorter = (euler_taper(FEWEST_TERMS, AVERAGED, fewer) for fewer in (0, *FEWER))
+    whole, *shorter = (_taper(fewer) for fewer in (0, *FEWER))
     tapers = jnp.array([whole, *(whole - other for other in shorter)])
     place = jnp.where(k == 0, 0, jnp.maximum(k - (terms - FEWEST_TERMS), 1))
     sums = math.exp(DAMPING / 2) * (1 - 2 * (k % 2)) * tapers[:, place]

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from qjax.analysis.grouping import split_rows
 from qjax.devices import pass_memory
 from qjax.distributions.checks import BadValuesError
 from qjax.language import Array, Model
@@ -168,23 +169,6 @@ def as_batch(model: Model, params: Mapping[str, Any]) -> Mapping[str, Any]:
     if not numbers or any(np.ndim(params[name]) for name in numbers):
         return params
     return {**params, numbers[0]: params[numbers[0]] + np.zeros(1)}
-
-
-def split_rows(rows: np.ndarray, keys: list[np.ndarray]) -> Iterator[np.ndarray]:
-    """The rows that agree in all the keys, which are whole numbers from 0."""
-    if not len(rows):
-        return
-    if not keys:
-        yield rows
-        return
-    key = keys[0][rows]
-    if (key == key[0]).all():
-        yield from split_rows(rows, keys[1:])
-        return
-    # NumPy sorts 16-bit integers in linear time.
-    order = np.argsort(key.astype(np.uint16) if key.max() < 2**16 else key, kind="stable")
-    for part in np.split(rows[order], np.flatnonzero(np.diff(key[order])) + 1):
-        yield from split_rows(part, keys[1:])
 
 
 def probe(study: Study, span: int) -> list[Group]:

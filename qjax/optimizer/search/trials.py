@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qjax import analysis, status
+from qjax.analysis.grouping import split_rows
 from qjax.analysis.progress import advance
 from qjax.arrays import Process, namespace
 from qjax.devices import chosen_devices
@@ -25,7 +26,7 @@ from qjax.optimizer.outcome import Outcome, blank_outcome, outcome_of
 from qjax.optimizer.problem import Data, Problem
 from qjax.optimizer.search.found import Candidates, Found, first_of_each, join, row_keys
 from qjax.optimizer.steps.descent import Plan, Program, descend, run_compiled
-from qjax.studies.groups import bound_ladder, in_row_order, padded_calls, split_rows
+from qjax.studies.groups import bound_ladder, in_row_order, padded_calls
 
 _PASS_BYTES = 2**28
 _TAPE_FACTOR = 8  # the memory of a gradient over that of a value

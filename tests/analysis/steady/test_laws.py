@@ -16,6 +16,13 @@ LAM, MU = 0.7, 1.0
 RHO = LAM / MU
 # With no slow service and no orbit, these are M/M/1.
 PLAIN = {"arrivals": "EXA", "service": "EXS", "mu": MU, "eta": 1.0}
+ONE_PLACE = qjax.Model(
+    "one_place",
+    parameters={"service": qjax.Service()},
+    start={"n": 0},
+    transitions=lambda s, p: [qjax.Transition("out", p.service, n=0) if s.n else qjax.Transition("in", 1.0, n=1)],
+    queue=qjax.Queue("in", lambda s, p: {"out": s.n}),
+)
 
 
 @pytest.mark.parametrize(
@@ -205,3 +212,18 @@ def test_a_long_buffer_is_followed_only_as_far_as_it_fills():
     expected = [tail_in_a_long_buffer(lam, 1 + 0.002 * np.arange(261), 30) for lam in loads]
     np.testing.assert_allclose(tail(loads), expected, atol=1e-8)
     np.testing.assert_allclose(jax.jit(tail)(loads), expected, atol=1e-8)
+
+
+def test_quantiles_far_from_an_exponential_guess_in_some_points_of_a_batch():
+    """The sojourn with one place is the service, here with rates up to a thousand times apart."""
+    slow = np.geomspace(1e-3, 1, 40)
+
+    def quantile(slow):
+        rates = jax.numpy.stack([1 + 0 * slow, slow], axis=-1)
+        service = qjax.PH([0.8, 0.2], -rates[..., None] * np.eye(2))
+        return qjax.solve(ONE_PLACE, "sojourn_quantile(0.7)", service=service).measures["sojourn_quantile(0.7)"]
+
+    time, slope = map(np.asarray, jax.jvp(quantile, [slow], [np.ones(40)]))
+    fast_tail, slow_tail = 0.8 * np.exp(-time), 0.2 * np.exp(-slow * time)
+    assert_allclose(fast_tail + slow_tail, 0.3, 1e-6)
+    assert_allclose(slope, -time * slow_tail / (fast_tail + slow * slow_tail), 1e-5)
