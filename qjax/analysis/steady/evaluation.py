@@ -77,7 +77,7 @@ def is_capped(system: System, offers: Sequence[Offer]) -> bool:
 def numbers_per_point(system: System, requests: Sequence[Request], arrays: Arrays) -> int:
     """Roughly how many numbers a point needs at once."""
     chain = system.chain
-    numbers = 3 * system.table_size + censored_boundary(chain, system.table_size).working_numbers() + 7 * chain.order**2
+    numbers = 3 * system.table_size + 7 * chain.order**2
     numbers += sum(3 * len(request.arguments or ()) * (chain.order + 1) for request in requests)
     laws = [0]
     for offer in offers_needed(system, requests, arrays):
@@ -85,7 +85,9 @@ def numbers_per_point(system: System, requests: Sequence[Request], arrays: Array
             laws.append(40 * chain.order**2 * (offer.statistic == "quantile"))
         elif plan := plan_for(system, offer):
             laws.append((16 if offer.statistic in ("cdf", "tail", "quantile", "pmf") else 1) * plan.numbers)
-    return numbers + max(laws)
+    # The laws begin once the steady state is known, and need only its result.
+    steady = censored_boundary(chain, system.table_size)
+    return numbers + max(steady.working_numbers(), 3 * steady.size + max(laws))
 
 
 class Evaluation:

@@ -53,7 +53,8 @@ class Schedule(NamedTuple):
 
         values = jax.tree.map(lambda array: jnp.pad(array, [(0, steps * width), (0, 0)]), inputs)
         places = first + width * np.arange(steps, dtype=np.uint32)
-        values, _ = lax.scan(take_step, values, (self.operands, places))
+        # On a GPU, each turn of the loop is one more launch.
+        values, _ = lax.scan(take_step, values, (self.operands, places), unroll=2)
         return jax.tree.map(lambda array: rows(array, self.outputs), values)
 
 
