@@ -14,7 +14,7 @@ from qjax.analysis.steady.periods import Distribution, PassagePlan
 from qjax.analysis.steady.waits import WaitPlan
 from qjax.analysis.system import Arrays, ModelSystem, System
 from qjax.errors import InputError
-from qjax.kernels import selected_kernel
+from qjax.kernels import runs_natively, selected_kernel
 from qjax.language.compiled import Graph
 from qjax.language.measure_names import Offer
 from qjax.language.measures import Count, DecayRate, Measure, Occupancy, Period, Reward, Share, Wait
@@ -79,8 +79,11 @@ def numbers_per_point(system: System, requests: Sequence[Request], arrays: Array
     chain = system.chain
     numbers = 3 * system.table_size + 7 * chain.order**2
     numbers += sum(3 * len(request.arguments or ()) * (chain.order + 1) for request in requests)
-    laws = [0]
-    for offer in offers_needed(system, requests, arrays):
+    offers = offers_needed(system, requests, arrays)
+    # The portable kernel holds each reward of each state, and again for the edge of a cut.
+    rewards = 0 if runs_natively() else sum(isinstance(offer.measure, Reward) for offer in offers)
+    laws = [rewards * len(chain.level) * (1 if known_to(system, offers) is None else 2)]
+    for offer in offers:
         if isinstance(offer.measure, Occupancy):
             laws.append(40 * chain.order**2 * (offer.statistic == "quantile"))
         elif plan := plan_for(system, offer):

@@ -3,7 +3,7 @@
 
 #include <cstring>
 
-#include "lanes.h"
+#include "threads.h"
 
 namespace qjax {
 
@@ -107,7 +107,7 @@ void add_panel(Matrix<double> c, Matrix<double> a, const Panel& panel, int rows,
 }
 
 template <bool kAdd, class B>
-void multiply(Matrix<double> c, Matrix<double> a, const B& b, int rows, int inner, int columns) {
+void multiply_by_panels(Matrix<double> c, Matrix<double> a, const B& b, int rows, int inner, int columns) {
   for (int i = 0; !kAdd && i < rows; ++i) std::fill_n(c[i], columns, 0.0);
   Panel panel;
   for (int first = 0; first < inner; first += Panel::kDepth)
@@ -123,6 +123,19 @@ void multiply(Matrix<double> c, Matrix<double> a, const B& b, int rows, int inne
       }
       add_panel(c.from(0, column), a.from(0, first), panel, rows, depth, width);
     }
+}
+
+// Cores that have no points of their own share a large product, by strips of rows.
+template <bool kAdd, class B>
+void multiply(Matrix<double> c, Matrix<double> a, const B& b, int rows, int inner, int columns) {
+  constexpr int kStrip = 64, kWorthSharing = 1 << 20;
+  if (int64_t{rows} * inner * columns < kWorthSharing) return multiply_by_panels<kAdd>(c, a, b, rows, inner, columns);
+  for_each_tile<double>((rows + kStrip - 1) / kStrip, int64_t{kStrip} * inner * columns / kLanes, [&] {
+    return [&](Tile strip) {
+      const int row = strip.first * kStrip;
+      multiply_by_panels<kAdd>(c.from(row, 0), a.from(row, 0), b, std::min(kStrip, rows - row), inner, columns);
+    };
+  });
 }
 
 }  // namespace qjax

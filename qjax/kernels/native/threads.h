@@ -102,6 +102,7 @@ bool for_each_tile(int64_t points, int64_t cost, const MakeWorker& make_worker) 
       fits = false;
     }
   };
+  if (tiles == 1) return job(), fits;  // it leaves the pool free for calls within it
   const int64_t worthwhile = std::min(tiles, tiles * cost / 30000);
   const bool alone = ++calls_under_way == 1;  // other callers have the other cores
   const int helpers = alone && worthwhile > 1 ? std::min<int64_t>(worthwhile, usable_cores()) - 1 : 0;
