@@ -82,7 +82,7 @@ def numbers_per_point(system: System, requests: Sequence[Request], arrays: Array
     offers = offers_needed(system, requests, arrays)
     # The portable kernel holds each reward of each state, and again for the edge of a cut.
     rewards = 0 if runs_natively() else sum(isinstance(offer.measure, Reward) for offer in offers)
-    laws = [rewards * len(chain.level) * (1 if known_to(system, offers) is None else 2)]
+    laws = [rewards * len(chain.level) * (1 if known_to(system, offers) is None else 3)]
     for offer in offers:
         if isinstance(offer.measure, Occupancy):
             laws.append(40 * chain.order**2 * (offer.statistic == "quantile"))

@@ -76,7 +76,7 @@ class Members {
 template <Side kSide>
 class FrontalChain {
   static constexpr int kBlock = Fronts::kBlock;
-  static constexpr int64_t kMostKept = 6 << 20;  // numbers
+  static constexpr int64_t kMostKept = 3 << 20;  // numbers
 
  public:
   FrontalChain(const ChainPattern& chain, const Fronts& fronts)
