@@ -21,4 +21,4 @@ def first_cut(
     problem = problem_for(model, bind(model, params, bounds, refuse_invalid=False))
     fits = [fitted(it, requests, widths_of(part)) for it, part in zip(problem.systems, problem.parts, strict=True)]
     resting = [it.system for it in fits if it.rests_on_cut or it.is_capped]
-    return max((it.cut for it in resting if isinstance(it, ModelSystem) and not it.is_finite), default=None)
+    return max((it.cut for it in resting if isinstance(it, ModelSystem) and not it.graph.is_finite), default=None)

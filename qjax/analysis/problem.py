@@ -190,7 +190,7 @@ class Problem:
 
 
 def _high_enough_for_jit(system: ModelSystem, rests_on_cut: bool) -> ModelSystem:
-    if system.is_finite:
+    if system.graph.is_finite:
         cut = 2 * system.chain.top
     else:
         cut = min(TRACED_CUT, TRACED_STATES // int(system.chain.sizes[-1])) if rests_on_cut else 0

@@ -93,10 +93,6 @@ class ModelSystem(System):
             (_OutdatedSystem, (self.name,)) if self.watch.has_changed() else (system_for, (self.model, self.structure))
         )
 
-    @property
-    def is_finite(self) -> bool:
-        return not self.chain.order and not self.graph.extent.is_cut
-
     def with_cut(self, cut: int) -> "ModelSystem":
         return _of_version(self.model, {**self.structure, CUT: cut})
 

@@ -178,6 +178,10 @@ class Graph:
                     f"{', '.join(map(str, labels))}. To pick transitions that may never happen, give a function."
                 )
 
+    @property
+    def is_finite(self) -> bool:
+        return not self.chain.order and not self.extent.is_cut
+
     def known_to(self, measure: Measure | None) -> int:
         """The level up to which the chain, and a measure's functions, are known to be right; FAR if for ever."""
         return min(self.extent.known_to.get(None, FAR), self.extent.known_to.get(measure, FAR))

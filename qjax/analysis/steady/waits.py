@@ -88,7 +88,7 @@ class WaitPlan:
         falls_behind = line.removed.any() or (through_service and self.traffic.seats.most.max() > 1)
         caps_behind = bool(chain.order and falls_behind and not is_uniform)
         # The work grows with the square of the levels, and most long buffers are never nearly full.
-        self.stops_short = not (chain.order or extent.is_cut or is_uniform) and chain.top > LONG_BUFFER
+        self.stops_short = self.graph.is_finite and not is_uniform and chain.top > LONG_BUFFER
         self.is_capped = caps_behind or self.stops_short
         self.highest = min(extent.cut, chain.top + 1) if self.stops_short else line.chain.top + 1
         most_behind = self.highest + caps_behind * (3 * extent.cut // 4)
@@ -211,9 +211,8 @@ def _service_transform(service: ServiceTime, arrays: Arrays, points: int) -> Tra
     order = len(service.start)
     source, target = np.array([move[:2] for move in service.moves]).T
     table = Table([*service.start, *(rate for _, _, rate in service.moves)])
-    values, index, phases = table.evaluate(arrays, (points,)), table.index[order:], np.arange(order)
-    killed = np.full(order, table.size)
-    pattern = ChainPattern(np.r_[source, phases], np.r_[target, 0 * phases + order], np.r_[index, killed], order)
+    values, index = table.evaluate(arrays, (points,)), table.index[order:]
+    pattern = ClockedPattern(ChainPattern(source, target, index, order), np.ones(order, bool), table.size)
     endings = gather_sums(values, index[target == order], source[target == order], order)
 
     def of_service(values: Array, endings: Array, s: Array) -> Array:
