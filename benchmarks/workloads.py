@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 import qjax
-from qjax.analysis.binding import bind
-from qjax.analysis.system import system_for
+from qjax.calls.binding import bind
+from qjax.plan.system import system_for
 
 ORDERS = (2, 6, 18, 51)
 POINTS = {2: 200_000, 6: 30_000, 18: 4_000, 51: 400, 200: 16}

@@ -7,21 +7,23 @@ from typing import Any
 import jax
 
 from qjax._version import __version__
+from qjax.old_pickles import allow_old_modules
 
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
+allow_old_modules()
 
 # Each name is imported when it is first used, so that a solve does not wait for pandas, optax or Matplotlib.
 # A new name goes here and in __init__.pyi, which is what editors and type checkers read.
 _EXPORTS = {
     "analysis": "solve Solution list_measures",
-    "analysis.listing": "list_models get_process",
+    "calls.listing": "list_models get_process",
     "analysis.steady.solving": "MeasureInfo",
     "analysis.steady.user_blocks": "fundamental_matrices FundamentalMatrices solve_qbd Level",
     "analysis.transient.result": "Transient",
     "analysis.transient.solving": "transient",
-    "analysis.simulation.simulating": "simulate Simulation",
-    "devices": "use_device",
+    "analysis.simulation": "simulate Simulation",
+    "run.devices": "use_device",
     "distributions": "PH MAP MMAP BMAP Fixed",
     "errors": "InputError ModelError",
     "language": "Model Transition deterministic Queue Real Threshold Size Choice Array Arrivals Service "

@@ -4,8 +4,6 @@ from qjax._version import __version__ as __version__
 from qjax.analysis import Solution as Solution
 from qjax.analysis import list_measures as list_measures
 from qjax.analysis import solve as solve
-from qjax.analysis.listing import get_process as get_process
-from qjax.analysis.listing import list_models as list_models
 from qjax.analysis.simulation.simulating import Simulation as Simulation
 from qjax.analysis.simulation.simulating import simulate as simulate
 from qjax.analysis.steady.solving import MeasureInfo as MeasureInfo
@@ -15,7 +13,8 @@ from qjax.analysis.steady.user_blocks import fundamental_matrices as fundamental
 from qjax.analysis.steady.user_blocks import solve_qbd as solve_qbd
 from qjax.analysis.transient.result import Transient as Transient
 from qjax.analysis.transient.solving import transient as transient
-from qjax.devices import use_device as use_device
+from qjax.calls.listing import get_process as get_process
+from qjax.calls.listing import list_models as list_models
 from qjax.distributions import BMAP as BMAP
 from qjax.distributions import MAP as MAP
 from qjax.distributions import MMAP as MMAP
@@ -49,6 +48,7 @@ from qjax.optimizer import optimize as optimize
 from qjax.plots.picture import plot as plot
 from qjax.results.exporting import export as export
 from qjax.results.loading import load as load
+from qjax.run.devices import use_device as use_device
 from qjax.runner.sweeping import SweepSummary as SweepSummary
 from qjax.runner.sweeping import sweep as sweep
 from qjax.status import Status as Status

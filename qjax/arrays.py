@@ -1,7 +1,7 @@
 """One code path for two kinds of array: NumPy for known values, which compiles nothing, and JAX for traced ones."""
 
 import datetime
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
 import jax
@@ -11,6 +11,13 @@ import numpy as np
 from qjax.errors import InputError
 
 Array = Any
+# The parameters of a batch by name. Each has the batch axes, or axes of length 1, and a last axis for its entries.
+Arrays = Mapping[str, Any]
+
+
+def batch_shape(arrays: Arrays) -> tuple[int, ...]:
+    shapes = {values.shape[:-1] for values in arrays.values()}
+    return shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
 
 
 def is_traced(*values: Any) -> bool:

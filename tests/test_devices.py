@@ -13,11 +13,11 @@ from click.testing import CliRunner
 from numpy.testing import assert_allclose
 
 import qjax
-from qjax import devices
-from qjax.analysis.batching import chunk_points, map_points
-from qjax.analysis.threads import run_call
 from qjax.cli import check, main
 from qjax.kernels import disk_cache
+from qjax.run import devices
+from qjax.run.batching import chunk_points, map_points
+from qjax.run.threads import run_call
 
 
 def out_of_memory():
@@ -116,8 +116,8 @@ def test_the_command_line_says_when_memory_runs_out(monkeypatch):
 
 def test_a_damaged_program_on_disk_is_replaced(tmp_path):
     script = """if True:
-        import pathlib, sys, warnings, jax, numpy, qjax.devices
-        qjax.devices.enable_compilation_cache()
+        import pathlib, sys, warnings, jax, numpy, qjax.run.devices
+        qjax.run.devices.enable_compilation_cache()
         for damage in (True, False, False):
             with warnings.catch_warnings(record=True) as said:
                 warnings.simplefilter("always")

@@ -5,8 +5,9 @@ from pathlib import Path
 
 import qjax
 
-LAYERS = ["_version", "errors", "limits", "status", "arrays", "kernels", "devices", "qbd", "distributions", "language"]
-LAYERS += ["syntax", "models", "analysis", "results", "studies", "optimizer", "runner", "plots", "cli", "__main__"]
+LAYERS = ["_version", "old_pickles", "errors", "limits", "status", "arrays", "kernels", "program", "run", "qbd"]
+LAYERS += ["distributions", "expressions", "language", "compiler", "syntax", "models", "calls", "plan", "tables"]
+LAYERS += ["analysis", "results", "studies", "optimizer", "runner", "plots", "cli", "__main__"]
 
 
 def imports_by_layer():

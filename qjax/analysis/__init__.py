@@ -1,10 +1,9 @@
 """What can be asked of a model or of a user's blocks, for any batch of points."""
 
-from qjax.analysis import moved
-from qjax.analysis.first_cut import first_cut
+from qjax.analysis.steady.first_cut import first_cut
 from qjax.analysis.steady.solution import Solution
 from qjax.analysis.steady.solving import bytes_per_point, check_measures, list_measures, solve
-from qjax.devices import describe_machine, enable_compilation_cache, use_device
+from qjax.run.devices import describe_machine, enable_compilation_cache, use_device
 
 __all__ = [
     "Solution",
@@ -17,5 +16,3 @@ __all__ = [
     "solve",
     "use_device",
 ]
-
-moved.forward(__name__)

@@ -12,8 +12,8 @@ from typing import Any
 import click
 
 from qjax._version import __version__
-from qjax.devices import is_out_of_memory
 from qjax.errors import InputError, unknown_name
+from qjax.run.devices import is_out_of_memory
 
 NO_ANSWER, BAD_INPUT, INTERRUPTED = 1, 2, 130
 

@@ -5,7 +5,7 @@ import json
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from qjax.analysis.keywords import build
+from qjax.calls.keywords import build
 from qjax.errors import InputError
 from qjax.language import Model
 from qjax.studies.model_file import load_model

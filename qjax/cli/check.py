@@ -78,8 +78,8 @@ def command(device: str | None) -> None:
 
     Exit status: 0 all are right, 1 some are not, 2 the device is absent.
     """
-    from qjax.devices import enable_compilation_cache, use_device
     from qjax.kernels import default_device
+    from qjax.run.devices import enable_compilation_cache, use_device
 
     enable_compilation_cache()
     device = device or ("gpu" if jax.default_backend() == "gpu" else "cpu")

@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from qjax.errors import InputError
-from qjax.language import symbols
-from qjax.language.symbols import ONE
+from qjax.expressions import symbols
+from qjax.expressions.symbols import ONE
 from qjax.language.transitions import Arrival, Completion, Source
 from qjax.limits import LARGEST_VALUE, MAX_THRESHOLD, PRINT_ROUNDING, SMALLEST_VALUE
 

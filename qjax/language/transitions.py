@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from qjax.errors import ModelError
-from qjax.language.symbols import ONE, Expr, as_expr
+from qjax.expressions.symbols import ONE, Expr, as_expr
 
 Label = str | tuple[str, ...]
 

@@ -10,10 +10,9 @@ import numpy as np
 import optax
 
 from qjax import analysis
-from qjax.analysis.binding import bind
-from qjax.analysis.keywords import read_value
-from qjax.analysis.named_axes import broadcast_by_name
-from qjax.analysis.progress import progress_bar
+from qjax.calls.binding import bind
+from qjax.calls.keywords import read_value
+from qjax.calls.named_axes import broadcast_by_name
 from qjax.errors import InputError, unknown_name
 from qjax.language import Array, Model, Real
 from qjax.optimizer.controls import ceilings_of
@@ -22,6 +21,7 @@ from qjax.optimizer.goal import Goal, read_settings
 from qjax.optimizer.many_problems import optimize_batch, split_values
 from qjax.optimizer.optimum import Optimum, as_optimum, with_parameters
 from qjax.optimizer.study_points import optimize_study
+from qjax.run.progress import progress_bar
 from qjax.studies.model_file import load_model, names_a_file
 from qjax.studies.optimize_spec import declare_over, read_over
 from qjax.studies.outputs import read_measures

@@ -10,10 +10,8 @@ import jax
 import numpy as np
 
 from qjax import status
-from qjax.analysis.binding import rounded_bound
-from qjax.analysis.grouping import split_rows
-from qjax.analysis.progress import advance
 from qjax.arrays import Process
+from qjax.calls.binding import rounded_bound
 from qjax.errors import InputError
 from qjax.language import Array, Model, Real
 from qjax.limits import MAX_THRESHOLD
@@ -26,6 +24,8 @@ from qjax.optimizer.search.bisection import bisect, direction_to_bisect
 from qjax.optimizer.search.cuts import search_with_enough_levels
 from qjax.optimizer.search.found import Candidates
 from qjax.optimizer.search.trials import Trials
+from qjax.run.grouping import split_rows
+from qjax.run.progress import advance
 from qjax.studies.groups import padded_calls
 
 _PROBLEMS_AT_ONCE = 2048

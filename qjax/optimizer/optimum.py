@@ -8,12 +8,12 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from qjax import status
-from qjax.analysis.named_axes import NamedAxes
-from qjax.analysis.points import Points, points_of
-from qjax.analysis.result import Result
+from qjax.calls.named_axes import NamedAxes
 from qjax.language import Model
 from qjax.optimizer.goal import Goal
 from qjax.status import Status
+from qjax.tables.points import Points, points_of
+from qjax.tables.result import Result
 
 # The results of a flat batch. A key is a field of Optimum, and the key within it if that field is a dict.
 Findings = dict[tuple[str, str], np.ndarray]

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from qjax import status
-from qjax.analysis.progress import progress_bar
 from qjax.errors import InputError
 from qjax.limits import MAX_OPTIMIZED_POINTS
 from qjax.optimizer.formulas import from_constraint, from_expression
@@ -16,6 +15,7 @@ from qjax.optimizer.goal import Goal, read_settings
 from qjax.optimizer.many_problems import optimize_batch, split_values
 from qjax.optimizer.optimum import Findings, Optimum, as_optimum, blank_table, put_rows
 from qjax.optimizer.problem import Data
+from qjax.run.progress import progress_bar
 from qjax.studies.groups import groups
 from qjax.studies.optimize_spec import result_names
 from qjax.studies.scope import Scope

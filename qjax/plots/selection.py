@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from qjax.analysis.points import Glossary
 from qjax.errors import InputError
 from qjax.results.sources import Source, Where
 from qjax.results.symbols import as_unicode
+from qjax.tables.points import Glossary
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from qjax.qbd.chain import Chain
-from qjax.qbd.truncation import rank_among_equals
+from qjax.qbd.transient.truncation import rank_among_equals
 
 # Timers with no more work left than this end together, in the order in which they are numbered.
 SAME_INSTANT = 1e-12

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from qjax.analysis.points import Glossary, glossary_of
-from qjax.analysis.result import Result
 from qjax.errors import InputError, unknown_name
 from qjax.models import BUILT_IN
 from qjax.results.loading import load
 from qjax.results.store import StoredSweep
+from qjax.tables.points import Glossary, glossary_of
+from qjax.tables.result import Result
 
 if TYPE_CHECKING:
     import xarray

@@ -16,9 +16,9 @@ from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 from qjax._version import __version__
-from qjax.devices import enable_compilation_cache, pass_memory, use_device
 from qjax.errors import InputError
 from qjax.models import BUILT_IN
+from qjax.run.devices import enable_compilation_cache, pass_memory, use_device
 from qjax.runner.columns import prepare
 from qjax.runner.local import Runner, SolvedChunk, solve_chunk
 from qjax.studies.groups import call_length

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qjax import analysis, status
-from qjax.analysis.progress import advance
+from qjax.run.progress import advance
 from qjax.runner.sensitivities import with_derivatives
 from qjax.studies.groups import Group, as_batch, groups, probe
 from qjax.studies.outputs import ERROR_BOUND, TIME, TransientSpec

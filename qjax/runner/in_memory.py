@@ -16,8 +16,8 @@ MAX_POINTS_WITHOUT_FOLDER = 10_000_000
 
 def sweep_to_table(study: Study, sweep_into: Callable[[Path], object]) -> "pandas.DataFrame":
     """The table that `load` gives once `sweep_into(folder)` has run. Nothing stays on disk, so nothing can resume."""
-    from qjax.analysis.points import glossary_of
     from qjax.results.loading import load
+    from qjax.tables.points import glossary_of
 
     if study.design.size > MAX_POINTS_WITHOUT_FOLDER:
         raise InputError(

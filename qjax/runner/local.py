@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qjax.devices import pass_memory, use_device
+from qjax.run.devices import pass_memory, use_device
 from qjax.runner.columns import Chunk, evaluate, prepare
 from qjax.studies.groups import call_length
 from qjax.studies.study import Study

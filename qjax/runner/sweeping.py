@@ -13,17 +13,17 @@ from typing import TYPE_CHECKING, Any, TypedDict, Unpack, overload
 
 from qjax import status
 from qjax._version import __version__
-from qjax.analysis.points import glossary_of
-from qjax.analysis.progress import progress_bar
 from qjax.errors import InputError
 from qjax.results.manifest import Manifest
 from qjax.results.store import as_folder
 from qjax.results.writer import Writer, open_writer
+from qjax.run.progress import progress_bar
 from qjax.runner.columns import chunk_size as fitting_chunk_size
 from qjax.runner.in_memory import sweep_to_table
 from qjax.runner.local import Runner, local_runner
 from qjax.runner.resuming import StudySource, read_to_resume
 from qjax.studies.study import Study, read_study
+from qjax.tables.points import glossary_of
 
 if TYPE_CHECKING:
     import pandas

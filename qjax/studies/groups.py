@@ -12,11 +12,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from qjax.analysis.grouping import split_rows
-from qjax.devices import pass_memory
 from qjax.distributions.checks import BadValuesError
 from qjax.language import Array, Model
 from qjax.limits import MAX_THRESHOLD
+from qjax.run.devices import pass_memory
+from qjax.run.grouping import split_rows
 from qjax.studies.design.samples import mix
 from qjax.studies.study import Study
 from qjax.syntax.recipes import ProcessRecipe, Recipe

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from qjax.analysis.keywords import catalogue_name, read_choice
 from qjax.arrays import Process
+from qjax.calls.keywords import catalogue_name, read_choice
 from qjax.distributions import as_arrivals, as_service
 from qjax.errors import InputError
 from qjax.language.parameters import Array, Choice, Parameter, Real, Service

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import qjax
-from qjax.analysis.keywords import read_keywords
+from qjax.calls.keywords import read_keywords
 
 # Pollaczek and Khinchine: with these, the mean number in M/E2/1 is 1/2 + 3/8.
 WRITTEN = {"λ": 1, "Mu": 2, " c": 1, "arrivals": " exa", "service": {"kind": "erlang", "order": 2}}

@@ -4,7 +4,7 @@ import pytest
 import tqdm
 
 import qjax
-from qjax.analysis import progress
+from qjax.run import progress
 
 
 @pytest.fixture

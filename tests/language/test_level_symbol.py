@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 import qjax
 from qjax import Mean, Model, Queue, Real, Size, Threshold, Transition
-from qjax.analysis.system import system_for
-from qjax.language.rules import Rules
+from qjax.compiler.rules import Rules
+from qjax.plan.system import system_for
 
 
 def birth_and_death(up, down, reward=lambda n: n):
@@ -94,7 +94,7 @@ def test_the_pieces_of_a_function_agree_with_plain_runs(function):
 
 @pytest.mark.parametrize("function", EXPRESSIONS[:9])
 def test_a_rule_that_settles_is_proved_to(function):
-    extent = system_for(birth_and_death(one, lambda n: 1 + function(n)), {"lam": None}).graph.extent
+    extent = system_for(birth_and_death(one, lambda n: 1 + function(n)), {"lam": None}).generator.extent
     assert extent.tail and not extent.known_to
 
 

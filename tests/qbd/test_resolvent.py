@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from qjax.qbd import resolvent
 from qjax.qbd.chain import Chain
-from qjax.qbd.truncation import Truncation, outflow
+from qjax.qbd.transient import resolvent
+from qjax.qbd.transient.truncation import Truncation, outflow
 
 
 @pytest.mark.parametrize("in_level", [False, True], ids=["cycle of phases", "cycle of levels"])

@@ -9,11 +9,11 @@ import numpy as np
 
 import qjax
 from qjax import language
-from qjax.analysis.binding import bind
-from qjax.analysis.problem import problem_for
-from qjax.language import exploration
-from qjax.language.rewards import earnings
-from qjax.language.table import Table, _evaluate
+from qjax.calls.binding import bind
+from qjax.compiler import exploration
+from qjax.compiler.rewards import earnings
+from qjax.expressions.table import Table, _evaluate
+from qjax.plan.problem import problem_for
 from random_models.plain import PlainChain, State
 
 AGREES = "agrees"
@@ -38,10 +38,10 @@ def check_structure(written):
     model = model_of(written)
     call = bind(model, written.params)
     with short_reading(16):
-        graph = problem_for(model, call).systems[0].graph
-    chain, top = graph.chain, graph.top
-    plain = PlainChain(written.source, written.params, top if graph.extent.is_cut else top + LEVELS_OF_TAIL)
-    labels = [State(**label) for level in range(top + 1 + bool(chain.order)) for label in graph.labels(level)]
+        generator = problem_for(model, call).systems[0].generator
+    chain, top = generator.chain, generator.top
+    plain = PlainChain(written.source, written.params, top if generator.extent.is_cut else top + LEVELS_OF_TAIL)
+    labels = [State(**label) for level in range(top + 1 + bool(chain.order)) for label in generator.labels(level)]
     number = {state: place for place, state in enumerate(labels)}
     modes = {state.mode for state in plain.states if state.n == top + LEVELS_OF_TAIL}
     states = plain.states + [State(level, mode) for mode in modes for level in FAR_LEVELS if level > top]
@@ -52,15 +52,15 @@ def check_structure(written):
         return number[folded]
 
     rows = collections.defaultdict(collections.Counter)
-    rates = _values(graph.rates, call.arrays)[chain.rate]
+    rates = _values(generator.rates, call.arrays)[chain.rate]
     for source, target, step, rate in zip(
         *(x.tolist() for x in (chain.source, chain.target, chain.step, rates)), strict=True
     ):
         rows[source][step, labels[target].mode] += rate
-    for state in (state for state in states if state.n <= graph.known_to(None)):
+    for state in (state for state in states if state.n <= generator.known_to(None)):
         expected = collections.Counter()
         for move in plain.moves(state):
-            landing = min(move.after.n, top) if graph.extent.is_cut else move.after.n
+            landing = min(move.after.n, top) if generator.extent.is_cut else move.after.n
             expected[landing - state.n, move.after.mode] += move.rate
         row = rows[place_of(state)]
         for key in (row.keys() | expected.keys()) - {(0, state.mode)}:
@@ -69,10 +69,10 @@ def check_structure(written):
                 assert _is_close(row[key], rows[place_of(state._replace(n=top + 1))][key]), f"{state} rises otherwise"
 
     for name in plain.model.measures:
-        earned = earnings(graph, name, model.measures[name])
+        earned = earnings(generator, name, model.measures[name])
         table = Table(earned.rates)
         by_state = np.bincount(earned.states, _values(table, call.arrays)[table.index], len(labels) + 2 * chain.order)
-        known_to = graph.known_to(model.measures[name])
+        known_to = generator.known_to(model.measures[name])
         for state in (state for state in states if state.n <= known_to):
             above = max(state.n - top - 1, 0)
             terms = [1, above, above * (above - 1) / 2] if above else [1]

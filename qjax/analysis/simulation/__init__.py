@@ -1,1 +1,5 @@
 """Estimates from random runs."""
+
+from qjax.analysis.simulation.simulating import Simulation, simulate
+
+__all__ = ["Simulation", "simulate"]

@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qjax.analysis.observables import fixed_times
-from qjax.analysis.system import ModelSystem
+from qjax.compiler.seating import traffic_of
+from qjax.compiler.service_time import ServiceTime, common_service_time
 from qjax.errors import InputError
+from qjax.expressions.symbols import ZERO
+from qjax.expressions.table import Spread, Table
 from qjax.language.measure_names import Offer
 from qjax.language.measures import Wait, labels_of
 from qjax.language.queues import Turnover
-from qjax.language.seating import traffic_of
-from qjax.language.service_time import ServiceTime, common_service_time
-from qjax.language.symbols import ZERO
-from qjax.language.table import Spread, Table
+from qjax.plan.observables import fixed_times
+from qjax.plan.system import ModelSystem
 from qjax.qbd.paths import Path
 
 
@@ -31,16 +31,18 @@ class Customers(NamedTuple):
 @functools.lru_cache(maxsize=128)
 def seats_table(system: ModelSystem) -> Table:
     """For each of the queue's labels in turn, the number in service in each state. Then any `_drawn_service`."""
-    graph, service = system.graph, _drawn_service(system)
+    generator, service = system.generator, _drawn_service(system)
     of_service = Spread.of([*service.start, *(rate for _, _, rate in service.moves)] if service else [])
-    by_label = [[it.options.seats.get(label, ZERO) for it in graph.stretches] for label in traffic_of(graph).labels]
-    return Table(Spread.joined([*(graph.by_state(counts) for counts in by_label), of_service]))
+    by_label = [
+        [it.options.seats.get(label, ZERO) for it in generator.stretches] for label in traffic_of(generator).labels
+    ]
+    return Table(Spread.joined([*(generator.by_state(counts) for counts in by_label), of_service]))
 
 
 @functools.lru_cache(maxsize=128)
 def _drawn_service(system: ModelSystem) -> ServiceTime | None:
     """A path does not say whose phase is whose. A phase-type time that is the same for all is drawn apart from it."""
-    service = common_service_time(system.graph) if traffic_of(system.graph).seats.most.max() > 1 else None
+    service = common_service_time(system.generator) if traffic_of(system.generator).seats.most.max() > 1 else None
     return service if service and len(service.start) > 1 else None
 
 
@@ -63,7 +65,7 @@ def follow_customers(
     system: ModelSystem, offer: Offer, path: Path, values: np.ndarray, random: np.random.Generator
 ) -> Customers:
     """`values` are those of `seats_table`."""
-    wait, traffic, never = offer.measure, traffic_of(system.graph), len(path.move)
+    wait, traffic, never = offer.measure, traffic_of(system.generator), len(path.move)
     assert isinstance(wait, Wait)
     seats, of_service = np.split(values, [len(traffic.labels) * len(system.chain.level)])
     seats = seats.reshape(-1, len(system.chain.level))
@@ -101,12 +103,12 @@ def follow_customers(
 @functools.lru_cache(maxsize=128)
 def _check_who_leaves(system: ModelSystem) -> None:
     """Raise if those under a label are not alike, or a move does not say whose service it ends."""
-    graph = system.graph
-    traffic = traffic_of(graph)
+    generator = system.generator
+    traffic = traffic_of(generator)
     if (
         traffic.seats.are_known
         or len(traffic.labels) > 1
-        or any(graph.phases.order(it) > 1 for it in graph.phases.services)
+        or any(generator.phases.order(it) > 1 for it in generator.phases.services)
     ):
         traffic.line(through_service=True)
 
@@ -118,7 +120,7 @@ class _Room:
         self, system: ModelSystem, seats: np.ndarray, customers: int, never: int, random: np.random.Generator
     ) -> None:
         self.system = system
-        self.traffic = traffic_of(system.graph)
+        self.traffic = traffic_of(system.generator)
         self.seats = seats
         self.coin = random.random
         self.waiting: deque[int] = deque()
@@ -150,10 +152,10 @@ class _Room:
 
     def _read(self, move: int, state: int) -> tuple[Turnover, list[list[int]], bool, list[tuple[list[int], int]]]:
         """Who comes and goes, the groups that the move names, whether a Fixed drives it, and each group's new size."""
-        graph = self.system.graph
-        step = graph.families[graph.family_of_move[move]].timed.step
+        generator = self.system.generator
+        step = generator.families[generator.family_of_move[move]].timed.step
         sizes = dict(zip(self.serving, self.seats[:, state].tolist(), strict=True))
-        in_order = dict.fromkeys([*graph.stretches[graph.stretch_of_state[state]].options.seats, *self.serving])
+        in_order = dict.fromkeys([*generator.stretches[generator.stretch_of_state[state]].options.seats, *self.serving])
         return (
             Turnover(*(int(counts[move]) for counts in self.traffic.turnover)),
             [self.serving[label] for label in labels_of(step.label or ()) if label in self.serving],

@@ -9,22 +9,23 @@ import numpy as np
 from jax import Array
 from scipy.special import stdtrit
 
-from qjax.analysis.formulas import Observable, Reader, Request, observable, observables_for
-from qjax.analysis.observables import PointGroup, exact_at_every_level, fixed_times, point_groups, with_higher_cut
-from qjax.analysis.progress import advance
 from qjax.analysis.simulation.pooling import Summary, pooled
 from qjax.analysis.simulation.tallies import Tally, table_for
-from qjax.analysis.system import Arrays, ModelSystem, batch_shape
+from qjax.arrays import Arrays, batch_shape
+from qjax.compiler.events import KILLING
+from qjax.compiler.far_levels import far_drift
 from qjax.errors import InputError, ModelError
+from qjax.expressions.symbols import ONE, ZERO
+from qjax.expressions.table import Spread, Table
 from qjax.kernels import jit_by_kernel
-from qjax.language.events import KILLING
-from qjax.language.far_levels import far_drift
 from qjax.language.measures import DecayRate, Reward, Wait
-from qjax.language.symbols import ONE, ZERO
-from qjax.language.table import Spread, Table
 from qjax.language.transitions import Alarm
+from qjax.plan.formulas import Observable, Reader, Request, observable, observables_for
+from qjax.plan.observables import PointGroup, exact_at_every_level, fixed_times, point_groups, with_higher_cut
+from qjax.plan.system import ModelSystem
 from qjax.qbd.paths import Path, Timers, Walker
-from qjax.qbd.truncation import overflows
+from qjax.qbd.transient.truncation import overflows
+from qjax.run.progress import advance
 from qjax.status import INVALID, NOT_CONVERGED, OK, UNSTABLE
 
 # The samples that all runs together keep for a quantile.
@@ -94,18 +95,18 @@ class _Experiment:
         """Writes a point's estimates into `outcome`, and gives its status, or None if it needs a higher cut."""
         if not group.valid[point]:
             return INVALID
-        graph, chain, plan = self.system.graph, self.system.chain, self.plan
+        generator, chain, plan = self.system.generator, self.system.chain, self.plan
         alarm_rates, *columns = (table[:, point] for table in group.tables)
         earned = dict(zip(self.rewards, columns, strict=True))
         arrays = {name: values[point, None] for name, values in group.arrays.items()}
         rates = group.rates[chain.rate, point]
-        rates[graph.has_alarm] = alarm_rates
+        rates[generator.has_alarm] = alarm_rates
         summaries, levels, moves = [], [], []
         at_once = max(EVENTS_AT_ONCE // plan.events, 1)
         for done in range(0, len(plan.seeds), at_once):
             seeds = plan.seeds[done : done + at_once]
             paths = self.walker.paths(rates, seeds, plan.events)
-            if graph.extent.is_cut and any(np.r_[overflows(chain), False][path.move].any() for path in paths):
+            if generator.extent.is_cut and any(np.r_[overflows(chain), False][path.move].any() for path in paths):
                 return UNSTABLE if self._rises_for_ever(arrays, paths) else None
             for seed, path in zip(seeds, paths, strict=True):
                 tally = Tally(self.system, earned, path, plan.first, seed)
@@ -148,7 +149,7 @@ class _Experiment:
 
 @jit_by_kernel
 def _drifts_up(system: ModelSystem, arrays: Arrays, occurs: Array) -> Array:
-    drift, table = far_drift(system.graph)
+    drift, table = far_drift(system.generator)
     return drift.judge(table.evaluate(arrays, (1,)), occurs).unstable
 
 
@@ -169,27 +170,31 @@ def _grows(early: np.ndarray, late: np.ndarray) -> bool:
 @functools.lru_cache(maxsize=128)
 def _walker(system: ModelSystem) -> tuple[Walker, Table]:
     """Also the rate of each move of a `deterministic` event, which the chain's own rates make exponential."""
-    graph = system.graph
-    moves = np.flatnonzero(graph.has_alarm)
-    rates = [it.timed.step.weight * (it.stretch.options.alarm or Alarm(ONE, ZERO)).rate for it in graph.families]
-    alarms = Spread(rates, graph.family_of_move[moves], graph.chain.level[graph.chain.source[moves]])
-    return Walker(graph.chain, _timers(system), system.model.time == "discrete"), Table(alarms)
+    generator = system.generator
+    moves = np.flatnonzero(generator.has_alarm)
+    rates = [it.timed.step.weight * (it.stretch.options.alarm or Alarm(ONE, ZERO)).rate for it in generator.families]
+    alarms = Spread(rates, generator.family_of_move[moves], generator.chain.level[generator.chain.source[moves]])
+    return Walker(generator.chain, _timers(system), system.model.time == "discrete"), Table(alarms)
 
 
 def _timers(system: ModelSystem) -> Timers:
     """One for each Fixed, services before arrivals, and a last one for the `deterministic` events if there are any."""
-    graph, chain = system.graph, system.chain
-    fixed = [name for name in graph.phases.names if name in fixed_times(system)]
-    count = len(fixed) + bool(graph.has_alarm.any())
-    of_move = np.where(graph.has_alarm, len(fixed), -1)
+    generator, chain = system.generator, system.chain
+    fixed = [name for name in generator.phases.names if name in fixed_times(system)]
+    count = len(fixed) + bool(generator.has_alarm.any())
+    of_move = np.where(generator.has_alarm, len(fixed), -1)
     running = np.ones((len(chain.level), count), int)
     for timer, name in enumerate(fixed):
-        own = graph.by_move([family.timed.step.source.process == name for family in graph.families]).astype(bool)
+        own = generator.by_move([family.timed.step.source.process == name for family in generator.families]).astype(
+            bool
+        )
         of_move[own] = timer
-        if name in graph.phases.services:
-            busy = np.array([it.busy[graph.phases.names.index(name)] for it in graph.stretches])[graph.stretch_of_state]
+        if name in generator.phases.services:
+            busy = np.array([it.busy[generator.phases.names.index(name)] for it in generator.stretches])[
+                generator.stretch_of_state
+            ]
             running[:, timer] = busy
             if (unclear := (busy[chain.target] > 0) & (busy[chain.target] < busy[chain.source] - own)).any():
-                place = graph.describe(int(unclear.argmax()))
+                place = generator.describe(int(unclear.argmax()))
                 raise ModelError(f"In {place}: some services of {name} stop and others go on, without saying which.")
     return Timers(of_move, running, np.arange(count) == len(fixed))

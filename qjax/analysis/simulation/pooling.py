@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qjax.analysis.formulas import Observable
-from qjax.analysis.weighted_values import quantiles, totals
+from qjax.plan.formulas import Observable
+from qjax.qbd.weighted_values import quantiles, totals
 
 # The relative standard error up to which a tail probability is well known.
 WELL_KNOWN = 0.1

@@ -9,22 +9,22 @@ import numpy as np
 from jax.typing import ArrayLike
 from scipy.special import stdtrit
 
-from qjax.analysis.named_axes import broadcast_by_name
-from qjax.analysis.observables import bind_plain
-from qjax.analysis.points import Points, points_of_call
-from qjax.analysis.problem import problem_for
-from qjax.analysis.progress import progress_bar
-from qjax.analysis.result import Result
 from qjax.analysis.simulation.experiment import Plan, run_experiments
 from qjax.analysis.steady.solving import Names, requests_for
-from qjax.analysis.system import refuse_negative_rate
 from qjax.arrays import as_array
+from qjax.calls.named_axes import broadcast_by_name
 from qjax.distributions.checks import whole_number
 from qjax.errors import InputError
 from qjax.language import Model
 from qjax.limits import MAX_EVENTS, MAX_REPLICATIONS
 from qjax.models import get_model
+from qjax.plan.observables import bind_plain
+from qjax.plan.problem import problem_for
+from qjax.plan.system import refuse_negative_rate
+from qjax.run.progress import progress_bar
 from qjax.status import OK, Status
+from qjax.tables.points import Points, points_of_call
+from qjax.tables.result import Result
 
 
 @dataclass(frozen=True, eq=False, repr=False)

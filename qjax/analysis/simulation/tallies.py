@@ -6,16 +6,16 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.random import SeedSequence
 
-from qjax.analysis.formulas import Observable
-from qjax.analysis.observables import reward_table, share_keys
 from qjax.analysis.simulation.customers import follow_customers, seats_table
 from qjax.analysis.simulation.pooling import Summary, summary_of, thinned
-from qjax.analysis.system import ModelSystem
-from qjax.language.compiled import Graph
+from qjax.compiler.generator import Generator
+from qjax.compiler.seating import traffic_of
+from qjax.expressions.table import Table
 from qjax.language.measure_names import Offer
 from qjax.language.measures import Count, Flow, Mean, Measure, Occupancy, Period, Picker, Share, Wait
-from qjax.language.seating import traffic_of
-from qjax.language.table import Table
+from qjax.plan.formulas import Observable
+from qjax.plan.observables import reward_table, share_keys
+from qjax.plan.system import ModelSystem
 from qjax.qbd.paths import Path
 
 # A law is estimated only if this share of the times that began has ended, since those that have not are the long ones.
@@ -29,7 +29,7 @@ class Tally:
         self, system: ModelSystem, earned: Mapping[Offer, np.ndarray], path: Path, first: int, seed: SeedSequence
     ) -> None:
         self.system = system
-        self.graph = system.graph
+        self.generator = system.generator
         self.earned = earned
         self.whole = path
         self.first = first
@@ -53,10 +53,10 @@ class Tally:
             return Summary(np.array([(self._counts[:-1] * self.earned[offer]).sum()]), self.duration)
         if isinstance(measure, Share):
             values, key = np.unique(share_keys(self.system, offer), return_inverse=True)
-            weights = path.stay if measure.after is None else np.r_[0, _masks(self.graph, offer)[0][path.move[:-1]]]
+            weights = path.stay if measure.after is None else np.r_[0, _masks(self.generator, offer)[0][path.move[:-1]]]
             weights = np.bincount(key[path.state], weights, len(values))
         elif isinstance(measure, Occupancy):
-            weights = np.bincount(path.level, path.stay * _masks(self.graph, offer)[0][path.state])
+            weights = np.bincount(path.level, path.stay * _masks(self.generator, offer)[0][path.state])
             values = np.arange(len(weights), dtype=float) - measure.minus
         else:
             if measure not in self.samples:
@@ -71,17 +71,17 @@ class Tally:
     @functools.cached_property
     def _times(self) -> np.ndarray:
         """The time in each state, then in each state of the tail with the weights of `Earnings`."""
-        chain, path = self.graph.chain, self.path
+        chain, path = self.generator.chain, self.path
         i = np.maximum(path.level - chain.top - 1.0, 0)
         plain, *more = (np.bincount(path.state, path.stay * x, len(chain.level)) for x in (1, i, i * (i - 1) / 2))
         return np.concatenate([plain, *(part[chain.boundary :] for part in more)])
 
     @functools.cached_property
     def _counts(self) -> np.ndarray:
-        return np.bincount(self.path.move, minlength=len(self.graph.chain.rate) + 1)
+        return np.bincount(self.path.move, minlength=len(self.generator.chain.rate) + 1)
 
     def _passages(self, offer: Offer) -> np.ndarray | None:
-        start, stop, wanted, counted = (mask[self.path.move] for mask in _masks(self.graph, offer))
+        start, stop, wanted, counted = (mask[self.path.move] for mask in _masks(self.generator, offer))
         starts, stops = np.flatnonzero(start), np.flatnonzero(stop)
         following = np.searchsorted(stops, starts, side="right")
         ended = following < len(stops)
@@ -93,7 +93,7 @@ class Tally:
 
     def _waits(self, offer: Offer) -> np.ndarray | None:
         assert isinstance(offer.measure, Wait)
-        (tagged,) = _masks(self.graph, offer)
+        (tagged,) = _masks(self.generator, offer)
         customers = follow_customers(self.system, offer, self.whole, self.earned[offer], self.random)
         counted = tagged[self.whole.move[customers.came]] & (customers.came >= self.first)
         ended = counted & (customers.ended < len(self.whole.move))
@@ -110,26 +110,26 @@ def table_for(system: ModelSystem, offer: Offer) -> Table:
     if isinstance(offer.measure, Wait):
         return seats_table(system)
     if isinstance(flow := offer.measure, Flow):
-        return Table(system.graph.of_moves(offer.name, flow.transitions))
+        return Table(system.generator.of_moves(offer.name, flow.transitions))
     return reward_table(system, offer)[1]
 
 
 @functools.lru_cache(maxsize=512)
-def _masks(graph: Graph, offer: Offer) -> list[np.ndarray]:
+def _masks(generator: Generator, offer: Offer) -> list[np.ndarray]:
     """What a law or a share needs to know of the chain's states and moves."""
     name, measure = offer.name, offer.measure
 
     def picked(picker: Picker | None) -> np.ndarray:
-        return np.r_[graph.picked(name, picker or (lambda t, p: True)), False]
+        return np.r_[generator.picked(name, picker or (lambda t, p: True)), False]
 
     if isinstance(measure, Occupancy):
         given = measure.given or (lambda s, p: True)
-        return [graph.holds(name, given)]
+        return [generator.holds(name, given)]
     if isinstance(measure, Share):
         return [picked(measure.after)]
     if isinstance(measure, Period | Count):
         return [picked(getattr(measure, field, None)) for field in ("start", "stop", "given", "counted")]
-    assert isinstance(measure, Wait) and graph.model.queue
-    traffic = traffic_of(graph)
+    assert isinstance(measure, Wait) and generator.model.queue
+    traffic = traffic_of(generator)
     traffic.check()
     return [np.r_[traffic.by_arrival, False] & picked(measure.given)]

@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from qjax.analysis.system import Arrays
-from qjax.language.compiled import Graph
-from qjax.language.far_levels import far_drift
+from qjax.arrays import Arrays
+from qjax.compiler.far_levels import far_drift
+from qjax.compiler.generator import Generator
 from qjax.limits import MAX_LEVEL
 from qjax.qbd.steady_state import SteadyState
 
@@ -30,23 +30,23 @@ _far_drift = functools.lru_cache(maxsize=128)(far_drift)
 class CutError:
     """`error` grows to cover each measure that is noted. `level` is the last that is known to be right."""
 
-    def __init__(self, graph: Graph, steady: SteadyState, arrays: Arrays, level: int | None) -> None:
+    def __init__(self, generator: Generator, steady: SteadyState, arrays: Arrays, level: int | None) -> None:
         points = len(steady.rates)
-        self.graph = graph
-        self.level = level or graph.extent.cut
+        self.generator = generator
+        self.level = level or generator.extent.cut
         self.error = self.mass = self._highest_rise = jnp.zeros(points)
         self.unstable = self._hopeless = self._grows = jnp.zeros(points, bool)
         if level is None:
             return
         self.edge = steady.above(level)
-        self.mass = self.edge.sums(jnp.ones(1), np.arange(len(graph.chain.level)), 0, 0, 1)[:, 0]
-        if graph.extent.is_cut:
+        self.mass = self.edge.sums(jnp.ones(1), np.arange(len(generator.chain.level)), 0, 0, 1)[:, 0]
+        if generator.extent.is_cut:
             self._look_far(steady, arrays)
-        if graph.known_to(None) == level:
+        if generator.known_to(None) == level:
             self.note(self.mass, 1.0)
 
     def _look_far(self, steady: SteadyState, arrays: Arrays) -> None:
-        drift, table = _far_drift(self.graph)
+        drift, table = _far_drift(self.generator)
         occurs = steady.probabilities(np.arange(*steady.chain.first[-2:])) > 0
         occurs |= ~occurs.any(-1, keepdims=True)  # levels too rare for a double still have their drift
         self.unstable, self._highest_rise = drift.judge(table.evaluate(arrays, (len(occurs),)), occurs)
@@ -55,7 +55,7 @@ class CutError:
     @functools.cached_property
     def traffic(self) -> ByPoint:
         """The rate of the moves that change the level in the edge."""
-        return self.edge.flows(self.graph.chain.step != 0, 0, 1)[:, 0]
+        return self.edge.flows(self.generator.chain.step != 0, 0, 1)[:, 0]
 
     def note(self, in_edge: ByPoint, whole: ByPoint | float) -> ByPoint:
         in_edge, whole = lax.stop_gradient((in_edge, whole))
@@ -85,7 +85,7 @@ class CutError:
         # A growing reward must not leap to where its probabilities underflow.
         factor = jnp.where(self._grows, 2, jnp.clip(factor, 2, 8))
         factor = jnp.where(
-            self._highest_rise > 0, jnp.maximum(4 * self._highest_rise / self.graph.extent.cut, 4), factor
+            self._highest_rise > 0, jnp.maximum(4 * self._highest_rise / self.generator.extent.cut, 4), factor
         )
         in_reach = (self._highest_rise < MAX_LEVEL / 2) & ~self._hopeless & ~jnp.isnan(self.error)
-        return jnp.where(in_reach, jnp.floor(factor * self.graph.extent.cut), 0)
+        return jnp.where(in_reach, jnp.floor(factor * self.generator.extent.cut), 0)

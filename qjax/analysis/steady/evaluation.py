@@ -8,23 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qjax.analysis.formulas import Reader, Request, observables_for
 from qjax.analysis.steady.cut_error import SAFETY, CutError
 from qjax.analysis.steady.periods import Distribution, PassagePlan
 from qjax.analysis.steady.waits import WaitPlan
-from qjax.analysis.system import Arrays, ModelSystem, System
+from qjax.arrays import Arrays
+from qjax.compiler.generator import Generator
+from qjax.compiler.rewards import earnings
 from qjax.errors import InputError
+from qjax.expressions.spans import FAR
+from qjax.expressions.table import Spread, Table
 from qjax.kernels import runs_natively, selected_kernel
-from qjax.language.compiled import Graph
 from qjax.language.measure_names import Offer
 from qjax.language.measures import Count, DecayRate, Measure, Occupancy, Period, Reward, Share, Wait
-from qjax.language.rewards import earnings
-from qjax.language.spans import FAR
-from qjax.language.table import Spread, Table
+from qjax.plan.formulas import Reader, Request, observables_for
+from qjax.plan.system import ModelSystem, System
 from qjax.qbd.chain import TOO_RARE, ratio
-from qjax.qbd.inversion import CountLaw, TimeLaw
+from qjax.qbd.laws.inversion import CountLaw, TimeLaw
+from qjax.qbd.laws.slots import SlotLaw
 from qjax.qbd.levels import LevelLaw, decay_rate, state_probabilities
-from qjax.qbd.slots import SlotLaw
 from qjax.qbd.steady_state import SteadyState, censored_boundary
 from qjax.status import INVALID, NOT_CONVERGED, OK, UNSTABLE
 
@@ -49,9 +50,9 @@ def offers_needed(system: System, requests: Sequence[Request], arrays: Arrays) -
 
 
 @functools.lru_cache(maxsize=256)
-def _plan(graph: Graph, name: str, measure: Period | Count | Wait, kernel: str) -> PassagePlan | WaitPlan:
+def _plan(generator: Generator, name: str, measure: Period | Count | Wait, kernel: str) -> PassagePlan | WaitPlan:
     """`kernel` is part of the key because a plan's need of memory depends on it."""
-    return WaitPlan(graph, name, measure) if isinstance(measure, Wait) else PassagePlan(graph, name, measure)
+    return WaitPlan(generator, name, measure) if isinstance(measure, Wait) else PassagePlan(generator, name, measure)
 
 
 def plan_for(system: System, offer: Offer) -> PassagePlan | WaitPlan | None:
@@ -59,14 +60,14 @@ def plan_for(system: System, offer: Offer) -> PassagePlan | WaitPlan | None:
         return None
     assert isinstance(system, ModelSystem)
     name = next((name for name, it in system.model.all_measures() if it is offer.measure), offer.name)
-    return _plan(system.graph, name, offer.measure, selected_kernel())
+    return _plan(system.generator, name, offer.measure, selected_kernel())
 
 
 def known_to(system: System, offers: Sequence[Offer]) -> int | None:
     """The level up to which these measures rest on nothing but the model's rules; None if that is for ever."""
     if not isinstance(system, ModelSystem):
         return None
-    level = min(system.graph.known_to(measure) for measure in [None, *(offer.measure for offer in offers)])
+    level = min(system.generator.known_to(measure) for measure in [None, *(offer.measure for offer in offers)])
     return level if level < FAR else None
 
 
@@ -107,7 +108,7 @@ class Evaluation:
         level = known_to(system, offers)
         self.cut_error = None
         if level is not None or is_capped(system, offers):
-            self.cut_error = CutError(self.graph, self.steady, self.arrays, level)
+            self.cut_error = CutError(self.generator, self.steady, self.arrays, level)
             self.status = jnp.where(valid & self.cut_error.unstable, UNSTABLE, self.status)
         self.solved = self.status == OK
         self.trusted = jnp.ones(points, bool)
@@ -116,9 +117,9 @@ class Evaluation:
         self.laws: dict[Measure, Any] = {}
 
     @property
-    def graph(self) -> Graph:
+    def generator(self) -> Generator:
         assert isinstance(self.system, ModelSystem)
-        return self.system.graph
+        return self.system.generator
 
     def results(self, array: Array | None) -> Evaluated:
         """`array` is the argument of a request that has none of its own.
@@ -148,17 +149,17 @@ class Evaluation:
         return jnp.where((tail.phase_status == OK)[..., None], tail.R if request.name == R_MATRIX else tail.G, jnp.nan)
 
     def _need_a_tail(self, what: str) -> None:
-        if isinstance(self.system, ModelSystem) and self.graph.extent.is_cut:
+        if isinstance(self.system, ModelSystem) and self.generator.extent.is_cut:
             raise InputError(f"{what}: {self.system.name} has no levels that repeat one at a time, so it has none.")
 
     def _edge_of(self, measure: Measure) -> CutError | None:
-        return self.cut_error if self.cut_error and self.graph.known_to(measure) < FAR else None
+        return self.cut_error if self.cut_error and self.generator.known_to(measure) < FAR else None
 
     def _rewards(self, offers: list[Offer]) -> dict[Measure, Array]:
         """All in one pass over the states."""
         if not offers:
             return {}
-        earned = [earnings(self.graph, offer.name, offer.measure) for offer in offers]  # type: ignore[arg-type]
+        earned = [earnings(self.generator, offer.name, offer.measure) for offer in offers]  # type: ignore[arg-type]
         states = np.concatenate([it.states for it in earned])
         to = np.repeat(np.arange(len(offers)), [len(it.states) for it in earned])
         spread, weights = Spread.joined([it.rates for it in earned]).factored()
@@ -187,15 +188,15 @@ class Evaluation:
         return self._of_a_time_or_count(offer, arguments)
 
     def _shares(self, name: str, share: Share, wanted: np.ndarray) -> Array:
-        graph, chain = self.graph, self.system.chain
-        keys = graph.keys(name, share.key)
+        generator, chain = self.generator, self.system.chain
+        keys = generator.keys(name, share.key)
         distinct, state_keys = np.unique(np.r_[wanted, keys], return_inverse=True)
         columns, state_keys = state_keys[: len(wanted)], state_keys[len(wanted) :]
 
         def by_key(steady: SteadyState) -> Array:
             if share.after is None:
                 return steady.sums(jnp.ones(1), np.arange(len(keys)), 0, state_keys, len(distinct))
-            moves = graph.picked(name, share.after)
+            moves = generator.picked(name, share.after)
             return steady.flows(moves, state_keys[chain.target[moves]], len(distinct))
 
         sums = by_key(self.steady)
@@ -206,7 +207,7 @@ class Evaluation:
     def _of_the_level(self, offer: Offer, measure: Occupancy, arguments: Any) -> Array:
         if measure not in self.laws:
             kept = (
-                self.graph.holds(offer.name, measure.given)
+                self.generator.holds(offer.name, measure.given)
                 if measure.given
                 else np.ones_like(self.system.chain.level, bool)
             )
@@ -235,7 +236,7 @@ class Evaluation:
             longer = float(check.level) ** max(_highest_power(offer, arguments) - 1, 0)
             check.note(check.traffic * longer * (found.rate_above_0 > TOO_RARE), found.rate_above_0)
         if found.cut_short is not None and self.cut_error:
-            longer = float(self.graph.top) ** max(_highest_power(offer, arguments) - 1, 0)
+            longer = float(self.generator.top) ** max(_highest_power(offer, arguments) - 1, 0)
             self.cut_error.note_bound(found.cut_short * longer * (found.rate_above_0 > TOO_RARE), found.rate_above_0)
         if offer.statistic in _MOMENTS:
             return _where_it_exists(exists, _moments(law, offer, arguments))
@@ -251,7 +252,7 @@ class Evaluation:
             plan = plan_for(self.system, offer)
             assert plan is not None
             found = plan.distribution(self.steady, self.arrays)
-            if self.graph.model.time == "discrete" and isinstance(found.law, TimeLaw):
+            if self.generator.model.time == "discrete" and isinstance(found.law, TimeLaw):
                 found = found._replace(law=SlotLaw(found.law))
             self.laws[offer.measure] = found
             if found.discrepancy is not None:

@@ -13,19 +13,19 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from qjax.analysis.binding import FIXED, with_erlang_times
-from qjax.analysis.cuts import is_abstract
-from qjax.analysis.formulas import Request
-from qjax.analysis.grouping import take_points
-from qjax.analysis.problem import Problem, Solved
+from qjax.analysis.steady.cuts import is_abstract
 from qjax.analysis.steady.evaluation import offers_needed
 from qjax.analysis.steady.extrapolation import Limit, Values, limit_of
-from qjax.analysis.system import Arrays, ModelSystem, System, batch_shape, system_for
-from qjax.arrays import is_traced, namespace
+from qjax.arrays import Arrays, batch_shape, is_traced, namespace
+from qjax.calls.binding import FIXED, with_erlang_times
 from qjax.errors import InputError
 from qjax.language.measure_names import Offer
 from qjax.language.measures import Law, Occupancy, Share
 from qjax.limits import MAX_BLOCK_ORDER, MAX_STATES
+from qjax.plan.formulas import Request
+from qjax.plan.problem import Problem, Solved
+from qjax.plan.system import ModelSystem, System, system_for
+from qjax.run.grouping import take_points
 from qjax.status import INVALID, NOT_CONVERGED, OK, UNSTABLE
 
 TOLERANCE, TIME_DISTRIBUTION_TOLERANCE = 1e-6, 1e-4
@@ -72,14 +72,14 @@ def erlang_orders(system: ModelSystem) -> list[int]:
 
 def _fits(system: ModelSystem, order: int) -> bool:
     """Each state of `system`, where a fixed time has one phase, becomes as many as the times under way have."""
-    graph, phases = system.graph, system.graph.phases
+    generator, phases = system.generator, system.generator.phases
 
     def ways(name: str, servers: int) -> int:
         return math.comb(order + servers - 1, servers) if name in phases.services else order
 
-    under_way = [dict(zip(phases.names, phases.busy(it.options), strict=True)) for it in graph.stretches]
+    under_way = [dict(zip(phases.names, phases.busy(it.options), strict=True)) for it in generator.stretches]
     copies = [min(math.prod(ways(name, busy[name]) for name in system.structure[FIXED]), 2**40) for busy in under_way]
-    sizes = np.bincount(system.chain.level, np.array(copies)[graph.stretch_of_state])
+    sizes = np.bincount(system.chain.level, np.array(copies)[generator.stretch_of_state])
     return bool(sizes.max() <= MAX_BLOCK_ORDER and sizes.sum() <= MAX_STATES)
 
 

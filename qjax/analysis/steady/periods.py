@@ -7,15 +7,15 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from qjax.analysis.system import Arrays
-from qjax.language.compiled import Graph
-from qjax.language.events import KILLING
+from qjax.arrays import Arrays
+from qjax.compiler.events import KILLING
+from qjax.compiler.generator import Generator
 from qjax.language.measures import Count, Period
 from qjax.qbd.chain import TOO_RARE, ratio
-from qjax.qbd.fourier import series_length
-from qjax.qbd.inversion import CountLaw, TimeLaw
-from qjax.qbd.passages import Marks, Passage
-from qjax.qbd.slots import SlotLaw
+from qjax.qbd.laws.fourier import series_length
+from qjax.qbd.laws.inversion import CountLaw, TimeLaw
+from qjax.qbd.laws.passages import Marks, Passage
+from qjax.qbd.laws.slots import SlotLaw
 from qjax.qbd.steady_state import SteadyState
 
 
@@ -33,9 +33,9 @@ class Distribution(NamedTuple):
     cut_short: Float[Array, " points"] | None = None
 
 
-def terms_needed(graph: Graph, levels: int) -> int:
+def terms_needed(generator: Generator, levels: int) -> int:
     """The length of the series that inverts a time which passes so many levels."""
-    return series_length(levels * max((graph.phases.order(name) for name in graph.phases.names), default=1))
+    return series_length(levels * max((generator.phases.order(name) for name in generator.phases.names), default=1))
 
 
 def per(rate: Array) -> Array:
@@ -45,27 +45,27 @@ def per(rate: Array) -> Array:
 class PassagePlan:
     is_capped = False
 
-    def __init__(self, graph: Graph, name: str, measure: Period | Count) -> None:
-        self.graph = graph
+    def __init__(self, generator: Generator, name: str, measure: Period | Count) -> None:
+        self.generator = generator
         self.counts = isinstance(measure, Count)
         self.given = measure.given if isinstance(measure, Period) else None
-        start, stop = graph.picked(name, measure.start), graph.picked(name, measure.stop)
-        wanted = graph.picked(name, self.given) if self.given else stop
-        counted = graph.picked(name, measure.counted) if isinstance(measure, Count) else np.zeros_like(stop)
-        self.passage = Passage(graph.chain, Marks(start, stop, wanted, counted), graph.rates.size)
+        start, stop = generator.picked(name, measure.start), generator.picked(name, measure.stop)
+        wanted = generator.picked(name, self.given) if self.given else stop
+        counted = generator.picked(name, measure.counted) if isinstance(measure, Count) else np.zeros_like(stop)
+        self.passage = Passage(generator.chain, Marks(start, stop, wanted, counted), generator.rates.size)
         self.numbers = self.passage.numbers
 
     def distribution(self, steady: SteadyState, arrays: Arrays) -> Distribution:
-        graph = self.graph
+        generator = self.generator
 
         def rates_at(s: Array) -> Array:
-            if graph.has_alarm.any():
-                return graph.rates.evaluate({**arrays, KILLING: s[..., None]}, s.shape)
+            if generator.has_alarm.any():
+                return generator.rates.evaluate({**arrays, KILLING: s[..., None]}, s.shape)
             return steady.rates
 
         starts = self.passage.starts(steady)
         transform, weighted = self.passage.transform(steady, starts, rates_at), None
-        if self.passage.uses_tail or graph.has_alarm.any():
+        if self.passage.uses_tail or generator.has_alarm.any():
             stop_rate = transform(jnp.zeros((1, len(starts))), 1.0)[0]
         else:
             stop_rate, weighted = self.passage.totals(steady, starts, self.counts)
@@ -78,7 +78,7 @@ class PassagePlan:
             return Distribution(
                 CountLaw(lambda z: transform(0 * z, z) * scale, endless, self.numbers, mean), total, total
             )
-        length = terms_needed(graph, graph.top + 2)
+        length = terms_needed(generator, generator.top + 2)
         return Distribution(
             TimeLaw(lambda s: transform(s, 1.0) * scale, endless, length, self.numbers, mean), total, total
         )

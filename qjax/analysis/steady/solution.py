@@ -9,9 +9,6 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from qjax.analysis.points import Points
-from qjax.analysis.problem import Problem
-from qjax.analysis.result import Result, warn_of_lost_values
 from qjax.analysis.steady.evaluation import G_MATRIX, R_MATRIX, STATES, Request
 from qjax.analysis.steady.fixed_times import has_fixed_times, solve_in_the_limit
 from qjax.arrays import as_array, is_traced
@@ -19,7 +16,10 @@ from qjax.distributions.checks import whole_number
 from qjax.errors import InputError, NotOfferedError
 from qjax.language.measure_names import Offer, find_offer
 from qjax.limits import MAX_LISTED_LEVELS
+from qjax.plan.problem import Problem
 from qjax.status import NOT_CONVERGED, Status
+from qjax.tables.points import Points
+from qjax.tables.result import Result, warn_of_lost_values
 
 
 @jax.tree_util.register_pytree_node_class

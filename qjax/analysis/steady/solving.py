@@ -3,18 +3,18 @@
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
-from qjax.analysis.binding import bind
-from qjax.analysis.named_axes import broadcast_by_name
-from qjax.analysis.points import Glossary, Points, points_of_call
-from qjax.analysis.problem import Problem, problem_for
 from qjax.analysis.steady.evaluation import Request, numbers_per_point
 from qjax.analysis.steady.fixed_times import largest_stand_in, solve_in_the_limit
 from qjax.analysis.steady.solution import Solution
-from qjax.analysis.system import refuse_negative_rate
+from qjax.calls.binding import bind
+from qjax.calls.named_axes import broadcast_by_name
 from qjax.language import Model
 from qjax.language.measure_names import Offer, parse_request
 from qjax.models import get_model
+from qjax.plan.problem import Problem, problem_for
+from qjax.plan.system import refuse_negative_rate
 from qjax.status import Status
+from qjax.tables.points import Glossary, Points, points_of_call
 
 Names = Iterable[str] | str | None
 

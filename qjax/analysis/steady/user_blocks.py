@@ -12,19 +12,19 @@ from jax import Array
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
-from qjax.analysis.batching import map_points
-from qjax.analysis.problem import Problem
 from qjax.analysis.steady.solution import Solution
 from qjax.analysis.steady.solving import Names, requests_for, solve_problem
-from qjax.analysis.system import Arrays, System
-from qjax.arrays import as_array, common_batch, is_traced, namespace, off_diagonal
+from qjax.arrays import Arrays, as_array, common_batch, is_traced, namespace, off_diagonal
 from qjax.errors import InputError
 from qjax.kernels import jit_by_kernel, reduce, rows_balance, runs_natively
 from qjax.language import Formula, Occupancy
 from qjax.language.measure_names import offers_of
 from qjax.language.measures import LEVEL_MEASURES
 from qjax.limits import MAX_BLOCK_ORDER, MAX_STATES, PRINT_ROUNDING
+from qjax.plan.problem import Problem
+from qjax.plan.system import System
 from qjax.qbd.chain import Chain, gather_sums
+from qjax.run.batching import map_points
 from qjax.status import Status
 
 STEPS = {"down": -1, "local": 0, "up": 1}

@@ -11,24 +11,24 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from qjax.analysis.steady.periods import Distribution, per, terms_needed
-from qjax.analysis.system import Arrays
+from qjax.arrays import Arrays
+from qjax.compiler.generator import Generator
+from qjax.compiler.seating import traffic_of
+from qjax.compiler.service_time import ServiceTime, common_service_time
+from qjax.compiler.uniform_line import uniform_line
 from qjax.errors import NotOfferedError
+from qjax.expressions.table import Table
 from qjax.kernels import ChainPattern, ClockedPattern, Terms, product, solve, transform
-from qjax.language.compiled import Graph
 from qjax.language.measures import Wait
-from qjax.language.seating import traffic_of
-from qjax.language.service_time import ServiceTime, common_service_time
-from qjax.language.table import Table
-from qjax.language.uniform_line import uniform_line
 from qjax.limits import MAX_TAGGED_STATES
-from qjax.qbd.arrivals import Arrivals
 from qjax.qbd.chain import TOO_RARE, gather_sums
-from qjax.qbd.fourier import Transform
-from qjax.qbd.inversion import TimeLaw
-from qjax.qbd.line import Line, Seats, waiting
+from qjax.qbd.laws.fourier import Transform
+from qjax.qbd.laws.inversion import TimeLaw
 from qjax.qbd.steady_state import SteadyState
-from qjax.qbd.tagged import Entrants, Follower, Journey, too_many_states
-from qjax.qbd.waiting import Reversal, Waiting, reversal
+from qjax.qbd.waits.arrivals import Arrivals
+from qjax.qbd.waits.line import Line, Seats, waiting
+from qjax.qbd.waits.tagged import Entrants, Follower, Journey, too_many_states
+from qjax.qbd.waits.waiting import Reversal, Waiting, reversal
 
 # Rounding costs both sides of Little's law this much for each customer present, and for a few more.
 LITTLE_ROUNDING = 1e-14
@@ -39,24 +39,24 @@ LONG_BUFFER = 256
 class WaitPlan:
     """A plan `is_capped` if it follows a customer only while so many are present, which a higher cut raises."""
 
-    def __init__(self, graph: Graph, name: str, measure: Wait) -> None:
-        self.graph = graph
+    def __init__(self, generator: Generator, name: str, measure: Wait) -> None:
+        self.generator = generator
         self.measure = measure
-        self.traffic = traffic = traffic_of(graph)
-        chain = graph.chain
+        self.traffic = traffic = traffic_of(generator)
+        chain = generator.chain
         traffic.check()
         if measure.served and not measure.service and traffic.turnover.rejoined.any() and traffic.queue.leaves:
             raise NotOfferedError(f"{name} is not offered where a customer who rejoins the queue may then leave it.")
-        self.service = common_service_time(graph) if measure.service else None
+        self.service = common_service_time(generator) if measure.service else None
         self.times_service = measure.service and self.service is None
         through_service = self.times_service or (measure.served and bool(traffic.hits_service.any()))
-        uniform = None if through_service else uniform_line(graph)
+        uniform = None if through_service else uniform_line(generator)
         line = uniform.line if uniform else traffic.line(through_service)
-        self.rates, self.seats = (uniform.rates, uniform.seats) if uniform else (graph.rates, traffic.table)
+        self.rates, self.seats = (uniform.rates, uniform.seats) if uniform else (generator.rates, traffic.table)
 
         self.line_seats = line.seats
         self.state_of = uniform.state_of if uniform else np.arange(len(chain.level))
-        tagged = traffic.by_arrival & (graph.picked(name, measure.given) if measure.given else True)
+        tagged = traffic.by_arrival & (generator.picked(name, measure.given) if measure.given else True)
         # One who rejoins starts another wait, though not another sojourn.
         counts = traffic.turnover.entered + (0 if measure.service else traffic.turnover.rejoined)
         self.arrivals = Arrivals(chain, counts, np.c_[self.state_of[chain.target], tagged] if uniform else None)
@@ -73,22 +73,22 @@ class WaitPlan:
             entrants = entrants._replace(place=1 + chain.in_tail[entrants.move])
 
         journey = self._follow(line, entrants, long, bool(uniform), through_service)
-        if not uniform and graph.has_alarm[journey.move].any():
+        if not uniform and generator.has_alarm[journey.move].any():
             raise NotOfferedError(
                 "The waiting-time law is not offered where a deterministic time runs while customers wait."
             )
         self.waiting = Waiting(chain, line, journey, long, self.rates.samples(), self.times_service)
         self.first = self.waiting.start_of(journey.first_node, chain.phase[chain.source[entrants.move]])
         self.numbers = self.waiting.numbers
-        self.length = terms_needed(graph, min(long, self.highest + 2) if self.stops_short else long)
+        self.length = terms_needed(generator, min(long, self.highest + 2) if self.stops_short else long)
 
     def _follow(self, line: Line, entrants: Entrants, long: int, is_uniform: bool, through_service: bool) -> Journey:
-        chain, extent = self.graph.chain, self.graph.extent
+        chain, extent = self.generator.chain, self.generator.extent
         # The level can fall behind a customer who is in service or may be removed, so no cap on it is exact.
         falls_behind = line.removed.any() or (through_service and self.traffic.seats.most.max() > 1)
         caps_behind = bool(chain.order and falls_behind and not is_uniform)
         # The work grows with the square of the levels, and most long buffers are never nearly full.
-        self.stops_short = self.graph.is_finite and not is_uniform and chain.top > LONG_BUFFER
+        self.stops_short = self.generator.is_finite and not is_uniform and chain.top > LONG_BUFFER
         self.is_capped = caps_behind or self.stops_short
         self.highest = min(extent.cut, chain.top + 1) if self.stops_short else line.chain.top + 1
         most_behind = self.highest + caps_behind * (3 * extent.cut // 4)
@@ -99,7 +99,7 @@ class WaitPlan:
 
     def distribution(self, steady: SteadyState, arrays: Arrays) -> Distribution:
         points, plan = len(steady.rates), self.waiting
-        rates = steady.rates if self.rates is self.graph.rates else self.rates.evaluate(arrays, (points,))
+        rates = steady.rates if self.rates is self.generator.rates else self.rates.evaluate(arrays, (points,))
         seats = self.seats.evaluate(arrays, (points,))
         reversed_chain = self._reversal(steady, seats)
         times = plan.at(rates, seats, reversed_chain)

@@ -9,8 +9,16 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from qjax.analysis.formulas import Reader, Request, observable, observables_for
-from qjax.analysis.observables import (
+from qjax.analysis.steady.evaluation import STATES
+from qjax.analysis.transient.initial import initial_for
+from qjax.analysis.transient.snapshot import Snapshot
+from qjax.arrays import Arrays, batch_shape
+from qjax.errors import InputError
+from qjax.language.measure_names import Offer
+from qjax.language.measures import Occupancy, Reward, Share
+from qjax.limits import MAX_MOMENT
+from qjax.plan.formulas import Reader, Request, observable, observables_for
+from qjax.plan.observables import (
     PointGroup,
     exact_at_every_level,
     fixed_times,
@@ -21,18 +29,11 @@ from qjax.analysis.observables import (
     share_keys,
     with_higher_cut,
 )
-from qjax.analysis.steady.evaluation import STATES
-from qjax.analysis.system import Arrays, ModelSystem, batch_shape
-from qjax.analysis.threads import on_each_device
-from qjax.analysis.transient.initial import initial_for
-from qjax.analysis.transient.snapshot import Snapshot
-from qjax.devices import chosen_devices, pass_memory
-from qjax.errors import InputError
-from qjax.language.measure_names import Offer
-from qjax.language.measures import Occupancy, Reward, Share
-from qjax.limits import MAX_MOMENT
-from qjax.qbd import resolvent, slot_by_slot, uniformization
-from qjax.qbd.truncation import Truncation, outflow, overflows
+from qjax.plan.system import ModelSystem
+from qjax.qbd.transient import resolvent, slot_by_slot, uniformization
+from qjax.qbd.transient.truncation import Truncation, outflow, overflows
+from qjax.run.devices import chosen_devices, pass_memory
+from qjax.run.threads import on_each_device
 from qjax.status import INVALID, NOT_CONVERGED, OK
 
 CUT_TOLERANCE, TOLERANCE = 1e-10, 1e-6
@@ -82,7 +83,7 @@ class Question(NamedTuple):
 def follow(
     system: ModelSystem, arrays: Arrays, requests: Sequence[Request], times: np.ndarray, arrivals: int
 ) -> TimeSeries:
-    if system.graph.has_alarm.any():
+    if system.generator.has_alarm.any():
         raise InputError("Transients are not offered for a model with a deterministic time. Use an exponential one.")
     if fixed := fixed_times(system):
         raise InputError(f"Transients are not offered where {fixed[0]} is a Fixed time. Use an Erlang distribution.")
@@ -102,7 +103,7 @@ def follow(
         tables = [initial_for(current).table, *(reward_table(current, offer)[1] for offer in rewards)]
         groups = point_groups(current, tables, arrays, rows, 2 * len(current.chain.level))
         rows = np.concatenate([Evolution(current, question, group, series).solve() for group in groups])
-        current = with_higher_cut(current) if rows.size and current.graph.extent.is_cut else None
+        current = with_higher_cut(current) if rows.size and current.generator.extent.is_cut else None
     return jax.tree.map(lambda part: part.reshape(shape + part.shape[1:]), series)
 
 

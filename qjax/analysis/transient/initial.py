@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qjax.analysis.system import Arrays, ModelSystem
+from qjax.arrays import Arrays
+from qjax.compiler.generator import Family, Generator
+from qjax.compiler.steps import Phase
 from qjax.distributions.elimination import stationary_vector
-from qjax.language.compiled import Family, Graph
+from qjax.expressions.table import Spread, Table
 from qjax.language.measures import labels_of, times_named
 from qjax.language.parameters import rate_names
-from qjax.language.steps import Phase
-from qjax.language.table import Spread, Table
 from qjax.language.transitions import PLAIN, Label
+from qjax.plan.system import ModelSystem
 
 Place = tuple[int, Phase]
 
@@ -28,12 +29,12 @@ class _Arrival(NamedTuple):
 class Initial:
     """`table` holds the rate of each arrival at each level, then the probability of each phase of a new service."""
 
-    def __init__(self, graph: Graph) -> None:
-        self.graph = graph
+    def __init__(self, generator: Generator) -> None:
+        self.generator = generator
         parts, rows = [], 0
         self.arrivals: dict[Phase, list[_Arrival]] = {}
-        label = graph.model.queue.arrival if graph.model.queue else "arrival"
-        for family in _arrival_families(graph, label):
+        label = generator.model.queue.arrival if generator.model.queue else "arrival"
+        for family in _arrival_families(generator, label):
             step = family.timed.step
             named = times_named(step.label or (), label)
             others = len(labels_of(step.label or ())) - named
@@ -42,8 +43,8 @@ class Initial:
             parts.append(Spread([family.timed.rate], 0 * family.levels, family.levels))
             rows += len(family.levels)
         self.fresh = {}
-        for busy in dict.fromkeys(stretch.busy for stretch in graph.stretches):
-            effect = graph.phases.effect(PLAIN, (0,) * len(busy), busy)
+        for busy in dict.fromkeys(stretch.busy for stretch in generator.stretches):
+            effect = generator.phases.effect(PLAIN, (0,) * len(busy), busy)
             self.fresh[busy] = effect, rows + np.arange(len(effect.rows))
             parts.append(Spread.of(effect.factors))
             rows += len(effect.rows)
@@ -51,19 +52,19 @@ class Initial:
 
     def distribution(self, count: int, arrays: Arrays, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """States, numbered as in a truncation, and their probabilities. The sum is below 1 if arrivals are refused."""
-        graph, chain = self.graph, self.graph.chain
+        generator, chain = self.generator, self.generator.chain
         phases = self._arrival_phases(arrays, values.shape[1])
         states, chances = [np.zeros(0, int)], [phases[:0]]
         for (level, phase), chance in self._after_arrivals(count, values).items():
-            effect, rows = self.fresh[graph.stretch_at(phase, level).busy]
+            effect, rows = self.fresh[generator.stretch_at(phase, level).busy]
             states.append(
-                graph.first_state(phase, level) + max(level - chain.top - 1, 0) * chain.order + effect.columns
+                generator.first_state(phase, level) + max(level - chain.top - 1, 0) * chain.order + effect.columns
             )
             chances.append(chance * phases[effect.rows] * values[rows])
         return np.concatenate(states), np.concatenate(chances)
 
     def _after_arrivals(self, count: int, values: np.ndarray) -> dict[Place, np.ndarray]:
-        by_count = {0: {(0, self.graph.rules.start): np.ones(values.shape[1])}}
+        by_count = {0: {(0, self.generator.rules.start): np.ones(values.shape[1])}}
         for present in range(count):
             for (level, phase), chance in by_count.pop(present, {}).items():
                 for arrival, share in self._arrivals_at(level, phase, values):
@@ -77,12 +78,12 @@ class Initial:
         return {place: chance for place, chance in by_count.get(count, {}).items() if self._exists(*place)}
 
     def _exists(self, level: int, phase: Phase) -> bool:
-        extent = self.graph.extent
+        extent = self.generator.extent
         return phase in extent.tail if level > extent.top else level in extent.reached[phase]
 
     def _arrivals_at(self, level: int, phase: Phase, values: np.ndarray) -> Iterator[tuple[_Arrival, np.ndarray]]:
         """Each with its probability. At each point, only the plainest kind counts that can happen there."""
-        folded = min(level, self.graph.top + 1)
+        folded = min(level, self.generator.top + 1)
         by_kind: dict[tuple[int, int], list[tuple[_Arrival, np.ndarray]]] = {}
         for arrival in self.arrivals.get(phase, []):
             levels = arrival.family.levels
@@ -101,22 +102,22 @@ class Initial:
 
     def _arrival_phases(self, arrays: Arrays, points: int) -> np.ndarray:
         joint = np.ones((1, points))
-        for name in self.graph.phases.arrivals:
-            rates = [arrays[rate] for rate in rate_names(name, self.graph.model.parameters[name])]
+        for name in self.generator.phases.arrivals:
+            rates = [arrays[rate] for rate in rate_names(name, self.generator.model.parameters[name])]
             moves = sum(rates) * arrays[f"{name}.D0"]
             # Each class has its own rate, while the sizes of a BMAP's batches share one.
-            for mark in range(len(self.graph.rules.structure[name][1]) - 1):
+            for mark in range(len(self.generator.rules.structure[name][1]) - 1):
                 moves = moves + rates[mark % len(rates)] * arrays[f"{name}.D{mark + 1}"]
-            order = self.graph.phases.order(name)
+            order = self.generator.phases.order(name)
             with np.errstate(all="ignore"):
                 own = stationary_vector(np.reshape(moves, (points, order, order)))
             joint = (joint[:, None] * own.T).reshape(-1, points)
         return joint
 
 
-def _arrival_families(graph: Graph, label: Label) -> list[Family]:
+def _arrival_families(generator: Generator, label: Label) -> list[Family]:
     """Those with the label; failing that, those driven by a MAP; failing that, those that raise the level."""
-    steps = [(family, family.timed.step) for family in graph.families if not family.timed.step.absolute]
+    steps = [(family, family.timed.step) for family in generator.families if not family.timed.step.absolute]
     changes = [(it, step) for it, step in steps if step.jump > 0 or (step.jump == 0 and step.after != it.stretch.phase)]
     return (
         [family for family, step in changes if times_named(step.label or (), label)]
@@ -127,4 +128,4 @@ def _arrival_families(graph: Graph, label: Label) -> list[Family]:
 
 @functools.lru_cache(maxsize=128)
 def initial_for(system: ModelSystem) -> Initial:
-    return Initial(system.graph)
+    return Initial(system.generator)

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from qjax.analysis.formulas import Request
-from qjax.analysis.points import Points
-from qjax.analysis.problem import Problem
-from qjax.analysis.result import Result, warn_of_lost_values
 from qjax.analysis.steady.evaluation import STATES
-from qjax.analysis.tabulation import Columns, tabulate
 from qjax.analysis.transient.evolution import TimeSeries, follow, holds_at_any_time, refuse_steady
 from qjax.arrays import as_array
 from qjax.distributions.checks import whole_number
 from qjax.language.measure_names import Offer
 from qjax.limits import MAX_LISTED_LEVELS
+from qjax.plan.formulas import Request
+from qjax.plan.problem import Problem
 from qjax.status import OK, Status
+from qjax.tables.points import Points
+from qjax.tables.result import Result, warn_of_lost_values
+from qjax.tables.tabulation import Columns, tabulate
 
 
 class Transient(Result):

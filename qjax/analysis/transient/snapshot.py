@@ -13,11 +13,11 @@ import functools
 
 import numpy as np
 
-from qjax.analysis.formulas import Observable
-from qjax.analysis.weighted_values import quantiles, totals
 from qjax.language.measures import Occupancy
 from qjax.limits import MAX_MOMENT
-from qjax.qbd.truncation import TimeSlice, Truncation
+from qjax.plan.formulas import Observable
+from qjax.qbd.transient.truncation import TimeSlice, Truncation
+from qjax.qbd.weighted_values import quantiles, totals
 
 
 class Snapshot:

@@ -4,22 +4,22 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-from qjax.analysis.formulas import Request
-from qjax.analysis.named_axes import broadcast_by_name
-from qjax.analysis.observables import bind_plain
-from qjax.analysis.points import points_of_call
-from qjax.analysis.problem import problem_for
 from qjax.analysis.steady.solving import Names, requests_for
-from qjax.analysis.system import refuse_negative_rate
 from qjax.analysis.transient.evolution import holds_at_any_time, refuse_steady
 from qjax.analysis.transient.result import Transient
 from qjax.arrays import as_array
+from qjax.calls.named_axes import broadcast_by_name
 from qjax.distributions.checks import whole_number
 from qjax.errors import InputError
 from qjax.language import Model
 from qjax.limits import LARGEST_VALUE, MAX_POINTS_IN_MEMORY, MAX_THRESHOLD
 from qjax.models import get_model
+from qjax.plan.formulas import Request
+from qjax.plan.observables import bind_plain
+from qjax.plan.problem import problem_for
+from qjax.plan.system import refuse_negative_rate
 from qjax.status import INVALID
+from qjax.tables.points import points_of_call
 
 
 def transient(

@@ -14,10 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qjax import analysis, status
-from qjax.analysis.grouping import split_rows
-from qjax.analysis.progress import advance
 from qjax.arrays import Process, namespace
-from qjax.devices import chosen_devices
 from qjax.kernels import jit_by_kernel
 from qjax.limits import MAX_LEVEL
 from qjax.optimizer.controls import Numbers, Policies, allowed, to_unit
@@ -26,6 +23,9 @@ from qjax.optimizer.outcome import Outcome, blank_outcome, outcome_of
 from qjax.optimizer.problem import Data, Problem
 from qjax.optimizer.search.found import Candidates, Found, first_of_each, join, row_keys
 from qjax.optimizer.steps.descent import Plan, Program, descend, run_compiled
+from qjax.run.devices import chosen_devices
+from qjax.run.grouping import split_rows
+from qjax.run.progress import advance
 from qjax.studies.groups import bound_ladder, in_row_order, padded_calls
 
 _PASS_BYTES = 2**28

@@ -19,7 +19,6 @@ import optax
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from qjax.devices import chosen_devices
 from qjax.kernels import jit_by_kernel, selected_kernel
 from qjax.optimizer.controls import Policies, from_unit, to_unit
 from qjax.optimizer.outcome import TIE, Outcome, blank_outcome, outcome_of
@@ -27,6 +26,7 @@ from qjax.optimizer.problem import Data, Evaluation, Problem
 from qjax.optimizer.steps.projected import ProjectedState, projected
 from qjax.optimizer.steps.quadratic import Point
 from qjax.optimizer.steps.sqp import SqpState, sqp
+from qjax.run.devices import chosen_devices
 from qjax.studies.groups import in_row_order, padded_calls
 
 Positions = Float[Array, "lanes controls"]

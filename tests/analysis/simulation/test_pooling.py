@@ -1,8 +1,8 @@
 import numpy as np
 
-from qjax.analysis.formulas import Observable
 from qjax.analysis.simulation.pooling import pooled, summary_of, thinned
 from qjax.models import get_model
+from qjax.plan.formulas import Observable
 
 OFFERS = get_model("mmc").offers
 

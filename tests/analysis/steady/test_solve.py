@@ -10,7 +10,7 @@ from examples import POINTS
 from numpy.testing import assert_allclose
 
 import qjax
-from qjax.analysis import batching
+from qjax.run import batching
 
 MODEL = "n_policy_working_vacation"
 POINT = POINTS[MODEL]

@@ -1,0 +1,203 @@
+"""From the keywords of a call to a model's structure, which is compiled, and its arrays, which are data."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qjax.arrays import as_array, is_compiling, is_traced
+from qjax.calls.keywords import read_keywords
+from qjax.calls.unit_processes import at_unit_rate, flattened
+from qjax.calls.validity import VALID, check_point, largest_count
+from qjax.distributions import BMAP, MMAP, PH, Fixed, as_arrivals, as_service
+from qjax.distributions.checks import whole_number
+from qjax.errors import InputError, unknown_name
+from qjax.language import Model
+from qjax.language.parameters import rate_names
+from qjax.limits import MAX_LEVEL, MAX_POINTS_IN_MEMORY, MAX_THRESHOLD, PRINT_ROUNDING
+
+# In a structure: the level at which the caller wants the chain cut.
+CUT = "#cut"
+# In a structure: the names of the processes that are constant times. Each is held as one phase of the same mean.
+FIXED = "#fixed"
+SMALLEST_BOUND = 8
+# Above this, bounds are finer than powers of two, as the levels that are not needed cost more than compiling.
+LARGEST_DOUBLED_BOUND = 1024
+# From so many points on, a whole threshold gets no more levels than it needs.
+WORTH_AN_EXACT_BOUND = 4096
+
+
+class Call(NamedTuple):
+    """Each array has one axis for each of `shape`, of that length or 1, and a last axis for its entries.
+
+    `structure` holds the value of a choice or a size, the bound of a threshold, the shape of an array, and the order
+    and nonzero entries of a process. A size that varies is among the arrays instead.
+    """
+
+    structure: dict[str, Any]
+    arrays: dict[str, Any]
+    shape: tuple[int, ...]
+
+    @property
+    def is_plain_scalar(self) -> bool:
+        return self.shape == () and not is_traced(*self.arrays.values())
+
+
+def bind(model: Model, params: Mapping[str, Any], bounds: Any = None, refuse_invalid: bool = True) -> Call:
+    values = read_keywords(model, params)
+    bounds = _checked_bounds(model, bounds)
+    structure: dict[str, Any] = {CUT: bounds[CUT]} if CUT in bounds else {}
+    arrays: dict[str, Any] = {}
+    lengths: dict[str, tuple[int, str]] = {}
+    for name, value in values.items():
+        parameter = model.parameters[name]
+        if parameter.kind == "choice":
+            structure[name] = _choice(name, parameter, value)
+        elif parameter.kind == "array":
+            array = _array(name, parameter, value, lengths)
+            structure[name] = array.shape[-parameter.ndim :]
+            arrays[name] = flattened(array, parameter.ndim)
+        elif parameter.is_number:
+            structure[name], arrays[name] = None, as_array(value, name)[..., None]
+    for name, value in values.items():
+        if model.parameters[name].is_process:
+            if isinstance(value, Fixed):
+                structure[FIXED] = (*structure.get(FIXED, ()), name)
+                value = PH.exponential(value.rate)
+            _add_process(name, model.parameters[name], value, structure, arrays)
+
+    shape = _common_shape(arrays)
+    if shape:
+        arrays = {name: x.reshape((1,) * (len(shape) + 1 - x.ndim) + x.shape) for name, x in arrays.items()}
+    call = Call(structure, arrays, shape)
+    if refuse_invalid and call.is_plain_scalar:
+        check_point(model, structure, call.arrays)
+    for name in values:
+        parameter = model.parameters[name]
+        if parameter.kind == "threshold":
+            structure[name] = _bound(name, parameter, call, bounds)
+        elif parameter.kind == "size":
+            if is_traced(call.arrays[name]):
+                raise InputError(
+                    f"{name} is a size, which shapes the model, so it cannot be traced. Pass a plain number."
+                )
+            largest_count(name, call.arrays[name])
+            if call.arrays[name].size == 1 and parameter.allows(call.arrays[name]).all():
+                structure[name] = int(call.arrays.pop(name).item())
+    return call
+
+
+def with_erlang_times(
+    model: Model, structure: Mapping[str, Any], arrays: Mapping[str, Any], order: int
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The structure and arrays of a call, with an Erlang time of the same mean in the place of each fixed one."""
+    structure, arrays = dict(structure), dict(arrays)
+    for name in structure.pop(FIXED):
+        _add_process(name, model.parameters[name], PH.erlang(order), structure, arrays)
+    return structure, arrays
+
+
+def _checked_bounds(model: Model, bounds: Any) -> dict[str, int]:
+    if not isinstance(bounds or {}, Mapping):
+        raise InputError(f"bounds maps each threshold to its largest value, as in {{'N': 20}}; got {bounds!r:.60}.")
+    thresholds = [name for name, it in model.parameters.items() if it.kind == "threshold"]
+    checked = {}
+    for name, bound in (bounds or {}).items():
+        if name not in thresholds:
+            level = next(iter(model.start))
+            if name not in ("level", level):
+                raise unknown_name("threshold", name, [*thresholds, "level"])
+            checked[CUT] = whole_number(bound, "The bound of the level", 8, MAX_LEVEL)
+            continue
+        bound = as_array(bound, f"The bound of {name}")
+        if is_traced(bound) or bound.ndim or not model.parameters[name].span[0] <= bound <= MAX_THRESHOLD:
+            raise InputError(f"The bound of {name} must be one plain number, up to the limit of {MAX_THRESHOLD:,}.")
+        checked[name] = math.ceil(bound)
+    for name in thresholds:
+        if model.parameters[name].at_most in checked:
+            checked.setdefault(name, checked[model.parameters[name].at_most])
+    return checked
+
+
+def _choice(name: str, parameter: Any, value: Any) -> Any:
+    if np.ndim(value):
+        raise InputError(f"{name} takes one value for the whole call: {parameter.describe()}.")
+    for option in parameter.options:
+        if str(option).lower() == str(value).strip().lower():
+            return option
+    raise unknown_name(name, str(value), map(str, parameter.options))
+
+
+def _array(name: str, parameter: Any, value: Any, lengths: dict[str, tuple[int, str]]) -> Any:
+    array = as_array(value, name)
+    if array.ndim < parameter.ndim or 0 in array.shape[-parameter.ndim :]:
+        raise InputError(f"{name} must be {parameter.describe()}; its shape is {array.shape}.")
+    for wanted, length in zip(parameter.shape, array.shape[-parameter.ndim :], strict=True):
+        expected, other = lengths.setdefault(wanted, (length, name)) if isinstance(wanted, str) else (wanted, name)
+        if length != expected:
+            because = f", where {wanted} = {expected} as in {other}" if isinstance(wanted, str) else ""
+            raise InputError(f"{name} must be {parameter.describe()}{because}; its shape is {array.shape}.")
+    return array
+
+
+def _add_process(name: str, parameter: Any, value: Any, structure: dict[str, Any], arrays: dict[str, Any]) -> None:
+    names = rate_names(name, parameter)
+    process: Any = as_service(value) if parameter.kind == "service" else as_arrivals(value)
+    marked = isinstance(process, MMAP)
+    if marked and len(names) == 1:
+        raise InputError(f"{name} has one class of customers here, so it must be a MAP and not an MMAP.")
+    if isinstance(process, BMAP) and len(names) > 1:
+        raise InputError(f"{name} has two classes of customers here, so it cannot be a BMAP.")
+    own_rates, parts, structure[name] = at_unit_rate(process, len(names))
+    given = [rate for rate in names if rate in arrays]
+    if len(given) < len(names) and (given or len(own_rates) < len(names)):
+        raise InputError(f"Missing parameter: give both {' and '.join(names)}, or an MMAP and neither.")
+    if not given:
+        arrays.update(zip(names, own_rates, strict=True))
+        structure.update(dict.fromkeys(names))
+    elif marked:
+        total = sum(own_rates)
+        _common_shape(arrays | {name: total})
+        first, both = arrays[names[0]], arrays[names[0]] + arrays[names[1]]
+        arrays[VALID] = arrays.get(VALID, 1.0) * (abs(first - both * own_rates[0] / total) <= PRINT_ROUNDING * both)
+        arrays.update({rate: own * (both / total) for rate, own in zip(names, own_rates, strict=True)})
+    arrays.update({f"{name}.{key}": part for key, part in parts.items()})
+
+
+def _common_shape(arrays: Mapping[str, Any]) -> tuple[int, ...]:
+    shapes = {name.partition(".")[0]: array.shape[:-1] for name, array in arrays.items() if array.ndim > 1}
+    try:
+        shape = np.broadcast_shapes(*shapes.values()) if shapes else ()
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise InputError(f"The shapes of the parameters do not broadcast together: {listed}.") from None
+    if math.prod(shape) > MAX_POINTS_IN_MEMORY:
+        raise InputError(
+            f"{math.prod(shape):,} points are above the limit of {MAX_POINTS_IN_MEMORY:,} for one call. Use qjax.sweep."
+        )
+    return shape
+
+
+def _bound(name: str, parameter: Any, call: Call, bounds: Mapping[str, int]) -> int:
+    values = call.arrays[name]
+    if is_traced(values):
+        if name not in bounds:
+            raise InputError(f"{name} is traced, so give its largest value too, as in bounds={{{name!r}: 20}}.")
+        return bounds[name]
+    largest = largest_count(name, values)
+    if largest > bounds.get(name, math.inf):
+        raise InputError(f"{name} = {largest:g} is above its bound of {bounds[name]}.")
+    largest = max(largest, parameter.span[0])
+    # Under a caller's `jit`, each value is compiled anyway.
+    is_exact = is_traced(*call.arrays.values()) and is_compiling()
+    is_exact |= parameter.whole and math.prod(call.shape) >= WORTH_AN_EXACT_BOUND
+    own = max(math.ceil(largest), 1) if is_exact else rounded_bound(largest)
+    return bounds.get(name, min(own, math.ceil(parameter.span[1])))
+
+
+def rounded_bound(largest: float) -> int:
+    """A round number: a loop over thresholds compiles a few times, and does at most twice the work it needs."""
+    power = max(SMALLEST_BOUND, 1 << (math.ceil(largest) - 1).bit_length())
+    step = power if power <= LARGEST_DOUBLED_BOUND else power // 8
+    return step * max(math.ceil(largest / step), 1)

@@ -1,0 +1,85 @@
+"""The rates of a compiled model that could be negative or infinite at some points, and so are checked at each."""
+
+import warnings
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
+
+from qjax.compiler.generator import Family, Generator
+from qjax.errors import ModelError
+from qjax.expressions.symbols import Expr
+from qjax.expressions.table import Spread, Table
+from qjax.language.transitions import ALARM
+from qjax.qbd.chain import gather_sums
+
+
+class Doubts:
+    def __init__(self, generator: Generator) -> None:
+        self._generator = generator
+        self._doubtful = [(family, part) for family in generator.families for part in _doubtful_parts(family)]
+        self._spread = Spread.joined(
+            [Spread([part], 0 * family.levels, family.levels) for family, part in self._doubtful]
+        )
+        self.table = Table(self._spread)
+        # (p.M - s.n) * p.lam is negative only above the level at which it is 0, where the chain never gets.
+        self._may_be_closed = any(part.degree for _, part in self._doubtful) and generator.chain.step.max() <= 1
+
+    def are_met(
+        self, values: Float[Array, "points doubts"], rates: Float[Array, "points rates"]
+    ) -> Bool[Array, " points"]:
+        return (self._are_sound(values, rates) if self._may_be_closed else _is_rate(values)).all(-1)
+
+    def _are_sound(self, values: Array, rates: Array) -> Bool[Array, "points entries"]:
+        sound = _is_rate(values)[:, self.table.index]
+        if not self._may_be_closed:
+            return sound
+        chain = self._generator.chain
+        up = chain.step > 0
+        ways_up = gather_sums(1.0 * (rates != 0), chain.rate[up], chain.level[chain.source[up]], chain.top + 2)
+        highest = jnp.where((ways_up == 0).any(-1), (ways_up == 0).argmax(-1), chain.top + 1)
+        return sound | (self._spread.level > highest[:, None])
+
+    def refuse(self, values: Array, rates: Array) -> None:
+        """Say which transition has no valid rate at one point."""
+        for entry in np.flatnonzero(~np.asarray(self._are_sound(values, rates))[0]):
+            rate = float(values[0, self.table.index[entry]])
+            family, _ = self._doubtful[self._spread.which[entry]]
+            step = family.timed.step
+            place = self._generator.rules.describe(int(self._spread.level[entry]), family.stretch.phase, step.label)
+            if step.label is None:
+                raise ModelError(f"In {place}: the {step.source.shares} add up to {1 - rate:g}, which is over 1.")
+            raise ModelError(
+                f"In {place}: the rate is {rate:g} at these parameters; it must be finite, and not negative."
+            )
+
+
+def _is_rate(values: Array) -> Array:
+    return (values >= 0) & (values < jnp.inf)
+
+
+def _doubtful_parts(family: Family) -> list[Expr]:
+    options, step = family.stretch.options, family.timed.step
+    parts = [step.weight]
+    if step.source.process in options.services:
+        parts.append(options.services[step.source.process].speed)
+    if options.alarm and step.source == ALARM:
+        parts.append(options.alarm.rate)
+    bounds = [part.bounds(int(family.levels[0]), int(family.levels[-1])) for part in parts]
+    return [part for part, (low, high) in zip(parts, bounds, strict=True) if low < 0 or high == np.inf]
+
+
+def warn_of_restarts(generator: Generator) -> None:
+    """A deterministic time that starts afresh at each other transition is seldom what a model means."""
+    chain = generator.chain
+    alarms = [stretch.options.alarm for stretch in generator.stretches]
+    samples = np.array([np.nan if not it or it.restarts else it.rate.sample for it in alarms])[
+        generator.stretch_of_state
+    ]
+    for move in np.flatnonzero((samples[chain.source] == samples[chain.target]) & ~generator.has_alarm)[:1]:
+        warnings.warn(
+            f"In {generator.describe(move)}: this starts a deterministic time afresh. For a time that runs on, use a "
+            "Service with qjax.Fixed. If the restart is meant, write deterministic(rate, restarts=True).",
+            stacklevel=2,
+        )

@@ -1,0 +1,261 @@
+"""A model compiled to a chain: its states with their phases, its moves, and the table of their rates."""
+
+import functools
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from qjax.compiler.events import Timed, timed_steps
+from qjax.compiler.exploration import Extent, explore
+from qjax.compiler.phases import Busy, Effect, Phases
+from qjax.compiler.rules import Rules
+from qjax.compiler.steps import Options, Phase
+from qjax.errors import ModelError
+from qjax.expressions.spans import FAR
+from qjax.expressions.symbols import Expr
+from qjax.expressions.table import Spread, Table
+from qjax.language.measures import Measure, OfState, Picker, labels_of
+from qjax.language.transitions import ALARM
+from qjax.limits import MAX_BLOCK_ORDER, MAX_STATES, TooLargeError
+from qjax.qbd.chain import Chain
+
+
+class Stretch(NamedTuple):
+    """Successive levels of one phase, which have the same options.
+
+    The top level has every phase of the tail. One that cannot occur there is `padding`: it has no moves, and is read
+    as if it were in the tail.
+    """
+
+    phase: Phase
+    low: int
+    high: int
+    options: Options
+    busy: Busy
+    padding: bool = False
+
+
+class Family(NamedTuple):
+    """The moves that one step makes from some levels of a stretch: for each level in turn, the entries of `effect`."""
+
+    stretch: Stretch
+    timed: Timed
+    levels: np.ndarray
+    effect: Effect
+
+
+class Generator:
+    """A place is a level and a phase of the model's own. It is as many states of the chain as its MAP and PH phases.
+
+    Levels up to `top` are the boundary, and level `top + 1` stands for the whole tail. A move above a cut leads to the
+    top level instead, and is marked in `chain.overflow`.
+    """
+
+    def __init__(self, rules: Rules, cut: int | None = None, must_cut: bool = False) -> None:
+        self.rules = rules
+        self.model = rules.model
+        self.phases = Phases(rules)
+        self.extent = explore(rules, cut, must_cut)
+        self.top = self.extent.top
+        self.stretches = list(self._stretches(self.extent))
+        sizes = self._number_states()
+        self.families = [family for stretch in self.stretches for family in self._families(stretch)]
+        self.family_of_move = np.repeat(
+            np.arange(len(self.families)), [len(it.levels) * len(it.effect.rows) for it in self.families]
+        )
+        self.rates, self.chain = self._chain(sizes)
+        self.has_alarm = self.by_move([family.timed.step.source == ALARM for family in self.families]).astype(bool)
+        self._check_labels()
+
+    def _stretches(self, extent: Extent) -> Iterator[Stretch]:
+        tail = set(extent.tail)
+        for phase, levels in extent.reached.items():
+            pieces = self.rules.options(phase)
+            for low, high in levels:
+                for piece in pieces.covering(low, min(high, self.top)):
+                    yield Stretch(phase, piece.low, piece.high, piece.value, self.phases.busy(piece.value))
+            if phase in tail:
+                options = pieces.at(self.top + 1).value
+                if options.alarm:
+                    place = self.rules.describe(self.top + 1, phase)
+                    raise ModelError(f"In {place}: a deterministic time cannot occur at every high level.")
+                if self.top not in levels:
+                    yield Stretch(phase, self.top, self.top, options, self.phases.busy(options), padding=True)
+                yield Stretch(phase, self.top + 1, self.top + 1, options, self.phases.busy(options))
+
+    def _number_states(self) -> np.ndarray:
+        """Places are sorted by level and then by their variables. Gives the number of states in each level."""
+        lengths = [stretch.high - stretch.low + 1 for stretch in self.stretches]
+        counts = [self.phases.count(stretch.busy) for stretch in self.stretches]
+        sizes = np.zeros(self.top + 3)
+        for stretch, count in zip(self.stretches, counts, strict=True):
+            sizes[[stretch.low, stretch.high + 1]] += [min(count, 1e15), -min(count, 1e15)]
+        sizes = np.cumsum(sizes)[:-1].astype(int)
+        if sizes.max() > MAX_BLOCK_ORDER or sizes.sum() > MAX_STATES:
+            widest = self.stretches[counts.index(max(counts))]
+            raise TooLargeError(
+                f"The model is too large, with too many states: {sizes.sum():,}, and up to {sizes.max():,} "
+                f"in one level. The limits are {MAX_STATES:,} and {MAX_BLOCK_ORDER:,}. "
+                f"The {self.rules.describe(widest.low, widest.phase)} has {max(counts):,} phases."
+            )
+        self._rank = _ranks(list(self.extent.reached))
+        stretch_of = np.repeat(np.arange(len(lengths)), lengths)
+        level = np.concatenate([np.arange(stretch.low, stretch.high + 1) for stretch in self.stretches])
+        keys = level * len(self._rank) + np.array([self._rank[it.phase] for it in self.stretches])[stretch_of]
+        self._sorted = np.argsort(keys, kind="stable")
+        self._keys = keys[self._sorted]
+        self._stretch_of = stretch_of[self._sorted]
+        self._counts = np.array(counts)[self._stretch_of]
+        self._firsts = np.cumsum(self._counts) - self._counts
+        self.stretch_of_state = np.repeat(self._stretch_of, self._counts)
+        return sizes
+
+    def _places(self, phase: Phase, levels: np.ndarray | int) -> np.ndarray:
+        highest = self.top + bool(self.extent.tail)
+        return np.searchsorted(self._keys, np.minimum(levels, highest) * len(self._rank) + self._rank[phase])
+
+    def first_state(self, phase: Phase, levels: np.ndarray | int) -> np.ndarray:
+        """The chain's first state of each of these places. Higher levels are folded into the highest."""
+        return self._firsts[self._places(phase, levels)]
+
+    def stretch_at(self, phase: Phase, level: int) -> Stretch:
+        return self.stretches[self._stretch_of[self._places(phase, level)]]
+
+    def _families(self, stretch: Stretch) -> Iterator[Family]:
+        if stretch.padding:
+            return
+        levels = np.arange(stretch.low, stretch.high + 1)
+        for timed in timed_steps(self.phases, stretch.low, stretch.phase, stretch.options):
+            targets = self._stretch_of[self._places(timed.step.after, timed.step.lands(levels))]
+            by_busy: dict[Busy, list[int]] = {}
+            for target in targets[np.r_[True, targets[1:] != targets[:-1]]].tolist():
+                by_busy.setdefault(self.stretches[target].busy, []).append(target)
+            for busy, alike in by_busy.items():
+                own = levels if len(by_busy) == 1 else levels[np.isin(targets, alike)]
+                if name := self.phases.interrupted(timed.step.source, stretch.busy, busy):
+                    raise ModelError(
+                        f"In {self.rules.describe(int(own[0]), stretch.phase, timed.step.label)}: "
+                        f"some services of {name} stop and others go on, without saying which."
+                    )
+                yield Family(stretch, timed, own, self.phases.effect(timed.step.source, stretch.busy, busy))
+
+    def _chain(self, sizes: np.ndarray) -> tuple[Table, Chain]:
+        rates: list[Expr] = []
+        places: dict[tuple, dict[int, int]] = {}  # in `rates`, of each step's rate times each factor
+        moves = [np.zeros((5, 0), int)]
+        for stretch, timed, levels, effect in self.families:
+            rate = timed.rate
+            known = places.setdefault(rate.key, {})
+            for factor in effect.factors:
+                if id(factor) not in known:
+                    known[id(factor)] = len(rates)
+                    rates.append(factor * rate)
+            landings = timed.step.lands(levels)
+            columns = np.empty((5, len(levels), len(effect.rows)), int)
+            columns[0] = self.first_state(stretch.phase, levels)[:, None] + effect.rows
+            columns[1] = self.first_state(timed.step.after, landings)[:, None] + effect.columns
+            columns[2] = [known[id(factor)] for factor in effect.factors]
+            columns[3] = levels[:, None]
+            columns[4] = landings[:, None]
+            moves.append(columns.reshape(5, -1))
+        source, target, which, level, landing = np.concatenate(moves, axis=1)
+        table = Table(Spread(rates, which, level))
+        overflow = (landing > self.top) & self.extent.is_cut
+        step = np.where(overflow, self.top, landing) - level
+        start = int(self.first_state(self.rules.start, 0))
+        return table, Chain(sizes[:-1], int(sizes[-1]), source, target, step, table.index, start, overflow=overflow)
+
+    def _check_labels(self) -> None:
+        given = [family.timed.step.label for family in self.families if family.timed.step.label is not None]
+        labels = dict.fromkeys(one for label in given for one in labels_of(label))
+        wanted: list[tuple[str, Picker]] = [("the queue", self.model.queue.arrival)] if self.model.queue else []
+        wanted += [(f"measure {name!r}", it) for name, measure in self.model.all_measures() for it in measure.pickers()]
+        for user, picker in wanted:
+            if not callable(picker) and not any(label in labels for label in labels_of(picker)):
+                raise ModelError(
+                    f"In {user}: no transition has the label {picker!r}. The labels are: "
+                    f"{', '.join(map(str, labels))}. To pick transitions that may never happen, give a function."
+                )
+
+    @property
+    def is_finite(self) -> bool:
+        return not self.chain.order and not self.extent.is_cut
+
+    def known_to(self, measure: Measure | None) -> int:
+        """The level up to which the chain, and a measure's functions, are known to be right; FAR if for ever."""
+        return min(self.extent.known_to.get(None, FAR), self.extent.known_to.get(measure, FAR))
+
+    def describe(self, move: int) -> str:
+        family = self.families[self.family_of_move[move]]
+        level = int(self.chain.level[self.chain.source[move]])
+        return self.rules.describe(level, family.stretch.phase, family.timed.step.label)
+
+    def by_move(self, by_family: list) -> np.ndarray:
+        return np.array(by_family)[self.family_of_move]
+
+    @functools.cached_property
+    def read_at(self) -> np.ndarray:
+        """The level at which each state's functions are read."""
+        return self.chain.level + np.array([stretch.padding for stretch in self.stretches])[self.stretch_of_state]
+
+    def by_state(self, by_stretch: list[Expr]) -> Spread:
+        return Spread(by_stretch, self.stretch_of_state, self.read_at)
+
+    def of_states(self, name: str, function: OfState) -> Spread:
+        """A function of the model's state, for each state of the chain."""
+        values, lengths = [], []
+        for stretch in self.stretches:
+            low, high = stretch.low + stretch.padding, stretch.high + stretch.padding
+            for piece in self.rules.values(name, function, stretch.phase).covering(low, high):
+                values += piece.value
+                lengths.append(piece.high - piece.low + 1)
+        which = np.repeat(np.arange(len(values)), lengths)[self._sorted]
+        return Spread(values, np.repeat(which, self._counts), self.read_at)
+
+    def of_moves(self, name: str, picker: Picker) -> Spread:
+        """The weight that a picker gives to each move."""
+        values, lengths = [], []
+        for stretch, timed, levels, effect in self.families:
+            for piece in self.rules.picks(name, picker, stretch.phase).covering(int(levels[0]), int(levels[-1])):
+                values.append(timed.picked(piece.value))
+                lengths.append(len(effect.rows) * np.diff(np.searchsorted(levels, [piece.low, piece.high + 1]))[0])
+        return Spread(values, np.repeat(np.arange(len(values)), lengths), self.chain.level[self.chain.source])
+
+    def keys(self, name: str, key: OfState) -> np.ndarray:
+        return _plain(name, self.of_states(name, key))
+
+    def holds(self, name: str, condition: OfState) -> np.ndarray:
+        """A mask over the chain's states."""
+        return self.keys(name, condition) != 0
+
+    def picked(self, name: str, picker: Picker) -> np.ndarray:
+        """A mask over the moves."""
+        return _plain(name, self.of_moves(name, picker)) != 0
+
+    def labels(self, level: int) -> list[Mapping[str, object]]:
+        """The variables and phases of each state of a level."""
+        folded = min(level, self.top + 1)
+        places = slice(*np.searchsorted(self._keys, np.array([folded, folded + 1]) * len(self._rank)))
+        return [
+            self.rules.state(level, *self.stretches[index].phase)._asdict()
+            | dict(zip(self.phases.names, hidden, strict=True))
+            for index in self._stretch_of[places]
+            for hidden in self.phases.labels(self.stretches[index].busy)
+        ]
+
+
+def _plain(name: str, values: Spread) -> np.ndarray:
+    if not values.is_known.all():
+        raise ModelError(f"In measure {name!r}: a condition of a law cannot depend on a rate or a threshold.")
+    return values.numbers()
+
+
+def _ranks(phases: list[Phase]) -> dict[Phase, int]:
+    """Numbers are sorted by size, and other values as they were first met."""
+    met = {value: place for place, value in enumerate(dict.fromkeys(value for phase in phases for value in phase))}
+
+    def key(phase: Phase) -> list[tuple[int, float]]:
+        return [(0, value) if isinstance(value, int | float) else (1, met[value]) for value in phase]
+
+    return {phase: rank for rank, phase in enumerate(sorted(phases, key=key))}

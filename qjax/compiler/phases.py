@@ -1,0 +1,179 @@
+"""The phases of a model's MAP and PH parameters, and how an event changes them, by Kronecker structure."""
+
+import functools
+import itertools
+import math
+import operator
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from qjax.compiler.rules import Rules
+from qjax.compiler.steps import Options
+from qjax.expressions import symbols
+from qjax.expressions.symbols import ONE, Expr
+from qjax.language.parameters import rate_names
+from qjax.language.transitions import Source
+from qjax.limits import LARGEST_VALUE
+
+# The number of services under way of each process; 0 for an arrival process.
+Busy = tuple[int, ...]
+Entries = list[tuple[int, int, Expr]]
+
+
+class Effect(NamedTuple):
+    """The nonzero entries of a block, at unit rate."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    factors: list[Expr]
+
+
+class Phases:
+    """A state's phases are the product of each service's, then each arrival process's. The last varies fastest.
+
+    The phase of a service is the sorted tuple of the phases of its busy servers.
+    """
+
+    def __init__(self, rules: Rules) -> None:
+        self.rules = rules
+        self.parameters = rules.model.parameters
+        self.structure = rules.structure
+        self.services, self.arrivals = (
+            [name for name, it in self.parameters.items() if it.kind == kind and name in self.structure]
+            for kind in ("service", "arrivals")
+        )
+        self.names = self.services + self.arrivals
+        self.effect = functools.cache(self._effect)
+        self.entries = functools.cache(self._entries)
+        self._starts = functools.cache(self._new_services)
+        self._times = functools.cache(self._multiple)
+        self._products: dict[tuple[int, int], tuple[Expr, Expr, Expr]] = {}
+        self.row_sums = functools.cache(self._row_sums)
+
+    def order(self, name: str) -> int:
+        return self.structure[name][0]
+
+    def rate(self, name: str, mark: int | None = None) -> Expr:
+        """Of one class, or of all. The sizes of a BMAP's batches share one rate."""
+        names = rate_names(name, self.parameters[name])
+        rates = [symbols.scalar(rate, 0, LARGEST_VALUE) for rate in names]
+        return rates[mark] if mark is not None and len(rates) > 1 else sum(rates, symbols.ZERO)
+
+    def busy(self, options: Options) -> Busy:
+        return tuple(options.services[name].servers if name in options.services else 0 for name in self.names)
+
+    def interrupted(self, source: Source, before: Busy, after: Busy) -> str | None:
+        """A process of which some services stop while others go on, where it matters which."""
+        for name, old, new in zip(self.names, before, after, strict=True):
+            if 0 < new < old - (source == Source("completion", name)) and self.order(name) > 1:
+                return name
+        return None
+
+    def count(self, busy: Busy) -> int:
+        return math.prod(map(self._own_count, self.names, busy))
+
+    def _own_count(self, name: str, servers: int) -> int:
+        return math.comb(self.order(name) + servers - 1, servers) if name in self.services else self.order(name)
+
+    def labels(self, busy: Busy) -> list[tuple]:
+        return list(itertools.product(*map(self._own_labels, self.names, busy)))
+
+    def _own_labels(self, name: str, servers: int) -> list:
+        phases = range(self.order(name))
+        return list(itertools.combinations_with_replacement(phases, servers) if name in self.services else phases)
+
+    def _entries(self, name: str, part: str) -> list[tuple[int, int, Expr]]:
+        """Row, column and symbol of each entry that may be nonzero. A vector is one row."""
+        order, nonzero = self.structure[name]
+        return [
+            (i // order, i % order, symbols.entry(f"{name}.{part}", i, 0, LARGEST_VALUE)) for i in dict(nonzero)[part]
+        ]
+
+    def _row_sums(self, source: Source, busy: Busy) -> dict[int, Expr]:
+        rows, _, factors = self.effect(source, busy, (0,) * len(busy))
+        sums: dict[int, Expr] = {}
+        for row, factor in zip(rows.tolist(), factors, strict=True):
+            sums[row] = sums[row] + factor if row in sums else factor
+        return sums
+
+    def _effect(self, source: Source, before: Busy, after: Busy) -> Effect:
+        entries: Entries = [(0, 0, ONE)]
+        for name, old, new in zip(self.names, before, after, strict=True):
+            kind = source.kind if source.process == name else None
+            if name in self.services:
+                own = list(self._service_entries(name, kind, old, new))
+            elif kind:
+                own = self.entries(name, "D0" if kind == "hidden" else f"D{source.mark + 1}")
+            else:
+                own = [(phase, phase, ONE) for phase in range(self.order(name))]
+            rows, columns = self._own_count(name, old), self._own_count(name, new)
+            entries = [(i * rows + k, j * columns + m, self.product(a, b)) for i, j, a in entries for k, m, b in own]
+        row, column, factors = zip(*entries, strict=True) if entries else ((), (), ())
+        return Effect(np.array(row, dtype=int), np.array(column, dtype=int), list(factors))
+
+    def _service_entries(self, name: str, kind: str | None, old: int, new: int) -> Iterator[tuple[int, int, Expr]]:
+        """Here a service's phase is kept as the number of servers in each of its own phases."""
+        number = _occupancies(self.order(name), new)
+        for counts, row in _occupancies(self.order(name), old).items():
+            outcomes = [(counts, ONE)]
+            if kind == "completion":
+                ends = enumerate(self.entries(name, "exit"))
+                outcomes = [
+                    (_moved(counts, i, None), self._times(name, "exit", k, counts[i]))
+                    for k, (_, i, _) in ends
+                    if counts[i]
+                ]
+            elif kind == "hidden":
+                changes = enumerate(self.entries(name, "T"))
+                outcomes = [
+                    (_moved(counts, i, j), self._times(name, "T", k, counts[i]))
+                    for k, (i, j, _) in changes
+                    if counts[i]
+                ]
+            for kept, factor in outcomes:
+                if sum(kept) > new:  # all stop, or they have one phase
+                    yield row, 0, factor
+                    continue
+                for started, chance in self._starts(name, new - sum(kept)):
+                    yield row, number[tuple(map(operator.add, kept, started))], self.product(factor, chance)
+
+    def product(self, a: Expr, b: Expr) -> Expr:
+        """Few products are distinct, and this is the innermost loop. Their factors are kept, so identities are safe."""
+        if (key := (id(a), id(b))) not in self._products:
+            self._products[key] = a, b, a * b
+        return self._products[key][2]
+
+    def _multiple(self, name: str, part: str, entry: int, servers: int) -> Expr:
+        return servers * self.entries(name, part)[entry][2]
+
+    def _new_services(self, name: str, count: int) -> list[tuple[tuple[int, ...], Expr]]:
+        """How many of so many services start in each phase, with the multinomial probability of that."""
+        chances = {phase: x for _, phase, x in self.entries(name, "alpha")}
+        if self.order(name) == 1 or not count:
+            return [((count,) * self.order(name), ONE)]
+        starts = []
+        for started in itertools.combinations_with_replacement(chances, count):
+            counts = tuple(started.count(phase) for phase in range(self.order(name)))
+            ways = math.factorial(count) / math.prod(map(math.factorial, counts))
+            starts.append((counts, math.prod((chances[i] for i in started), start=ways * ONE)))
+        return starts
+
+
+@functools.lru_cache(maxsize=16)
+def _occupancies(order: int, servers: int) -> dict[tuple[int, ...], int]:
+    """The ways to share servers among phases, numbered as their sorted tuples of phases are."""
+    if servers < order:
+        shared = itertools.combinations_with_replacement(range(order), servers)
+        return {tuple(map(phases.count, range(order))): number for number, phases in enumerate(shared)}
+    ends = reversed(list(itertools.combinations_with_replacement(range(servers + 1), order - 1)))
+    return {tuple(map(operator.sub, (*end, servers), (0, *end))): number for number, end in enumerate(ends)}
+
+
+def _moved(counts: tuple[int, ...], old: int, new: int | None) -> tuple[int, ...]:
+    moved = list(counts)
+    moved[old] -= 1
+    if new is not None:
+        moved[new] += 1
+    return tuple(moved)

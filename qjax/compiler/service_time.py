@@ -1,0 +1,78 @@
+"""The service time of a queue in which it is the same for everyone, whatever happens meanwhile."""
+
+from typing import NamedTuple
+
+from qjax.compiler.events import timed_steps
+from qjax.compiler.generator import Generator, Stretch
+from qjax.compiler.seating import traffic_of
+from qjax.expressions.symbols import ONE, ZERO, Expr, is_close
+from qjax.language.transitions import PLAIN, Source
+
+
+class ServiceTime(NamedTuple):
+    """The phase-type time of one service. The target `len(start)` ends it."""
+
+    start: list[Expr]
+    moves: list[tuple[int, int, Expr]]
+
+
+def common_service_time(generator: Generator) -> ServiceTime | None:
+    traffic = traffic_of(generator)
+    turnover = traffic.turnover
+    if generator.model.time == "discrete":
+        return None
+    if turnover.rejoined.any() or traffic.hits_service.any() or turnover.served.max(initial=0) != 1:
+        return None
+    sources = {
+        generator.families[index].timed.step.source for index in set(generator.family_of_move[turnover.served > 0])
+    }
+    source = sources.pop()
+    if sources or (source != PLAIN and source.kind != "completion"):
+        return None
+    each = [
+        rate
+        for stretch in generator.stretches
+        if not stretch.padding
+        for rate in _rates_of_one(generator, stretch, source)
+    ]
+    rates = [rate for rate in each if rate is not None]
+    if len(rates) < len(each) or not all(is_close(rate.sample, rates[0].sample) for rate in rates):
+        return None
+    rate = min(rates, key=lambda rate: (rate.degree, len(repr(rate.template)))).at(1)
+    if source == PLAIN:
+        return ServiceTime([ONE], [(0, 1, rate)])
+    order = generator.phases.order(source.process)
+    alpha, changes, exits = (generator.phases.entries(source.process, part) for part in ("alpha", "T", "exit"))
+    start = [ZERO] * order
+    for _, phase, chance in alpha:
+        start[phase] = chance
+    moves = [*changes, *((phase, order, entry) for _, phase, entry in exits)]
+    return ServiceTime(start, [(i, j, entry * rate) for i, j, entry in moves])
+
+
+def _rates_of_one(generator: Generator, stretch: Stretch, source: Source) -> list[Expr | None]:
+    """The rate of a service under each label. None stands for a process that is not simply these customers' service."""
+    options, queue = stretch.options, traffic_of(generator).queue
+
+    def here(value: Expr) -> Expr:
+        return value.at(stretch.low) if stretch.low == stretch.high else value
+
+    totals = dict.fromkeys(options.seats, ZERO)
+    for timed in timed_steps(generator.phases, stretch.low, stretch.phase, options):
+        step = timed.step
+        if queue.turnover(step.label, step.lands(stretch.low) - stretch.low, options.seats).served:
+            if step.label not in totals:
+                return [None]
+            totals[str(step.label)] += timed.rate
+    seats = {label: here(count) for label, count in options.seats.items() if not here(count).is_zero}
+    service = options.services.get(source.process)
+    if service is None:
+        return [here(totals[label]) / count if source == PLAIN else None for label, count in seats.items()]
+    rate = here(generator.phases.rate(source.process) * service.speed)
+    if not seats:
+        return [None] if generator.phases.order(source.process) > 1 else []
+    label, count = next(iter(seats.items()))
+    is_theirs = (
+        len(seats) == 1 and (count - service.servers).is_zero and is_close(here(totals[label]).sample, rate.sample)
+    )
+    return [rate if is_theirs else None]

@@ -1,0 +1,150 @@
+"""Evaluating many expressions at many levels: all that share a template take one array operation between them."""
+
+import zlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from qjax.expressions.operations import Operation
+from qjax.expressions.symbols import ONE, Expr, generic_value
+from qjax.qbd.lumping import generic_values
+
+
+class Spread(NamedTuple):
+    """A long list of values. Entry i is `expressions[which[i]]` at `level[i]`."""
+
+    expressions: Sequence[Expr]
+    which: np.ndarray
+    level: np.ndarray
+
+    @classmethod
+    def of(cls, expressions: Sequence[Expr]) -> "Spread":
+        """An entry for each of some expressions that hold no level."""
+        return cls(expressions, np.arange(len(expressions)), np.zeros(len(expressions), int))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Spread"]) -> "Spread":
+        firsts = np.cumsum([0, *(len(part.expressions) for part in parts)])
+        nothing = np.zeros(0, int)
+        return cls(
+            [expression for part in parts for expression in part.expressions],
+            np.concatenate([nothing, *(part.which + first for part, first in zip(parts, firsts, strict=False))]),
+            np.concatenate([nothing, *(part.level for part in parts)]),
+        )
+
+    def take(self, entries: np.ndarray) -> "Spread":
+        return Spread(self.expressions, self.which[entries], self.level[entries])
+
+    def each(self, function: Callable[[Expr], Any]) -> np.ndarray:
+        """A property of each entry's expression."""
+        return np.array([function(expression) for expression in self.expressions])[self.which]
+
+    @property
+    def is_known(self) -> np.ndarray:
+        """Which entries hold no parameter."""
+        return self.each(lambda expression: not expression.holds_parameters).astype(bool)
+
+    def numbers(self) -> np.ndarray:
+        """The value of each entry that is known. The others have generic values."""
+        table = Table(self)
+        return table.samples()[table.index]
+
+    def factored(self) -> tuple["Spread", np.ndarray]:
+        """Each entry as one of a spread with few distinct entries, times a number."""
+        known = self.is_known
+        weights = np.ones(len(known))
+        weights[known] = self.take(known).numbers()
+        return Spread([*self.expressions, ONE], np.where(known, len(self.expressions), self.which), self.level), weights
+
+
+class _Group(NamedTuple):
+    """The columns of one template: a row of `slots` for each of its slots, and the level of each column."""
+
+    template: tuple
+    slots: np.ndarray
+    level: np.ndarray
+
+
+class Table:
+    """The distinct values among the entries of a spread. Entry i has column `index[i]`."""
+
+    def __init__(self, values: Spread | Sequence[Expr]) -> None:
+        spread = values if isinstance(values, Spread) else Spread.of(values)
+        by_template: dict[tuple, dict[tuple, Expr]] = {}
+        for expression in {id(expression): expression for expression in spread.expressions}.values():
+            by_template.setdefault(expression.template, {})[expression.slots] = expression
+        self._distinct = [expression for group in by_template.values() for expression in group.values()]
+        number = {expression.key: place for place, expression in enumerate(self._distinct)}
+        which = spread.each(lambda expression: number[expression.key]).astype(int)
+        level = spread.level * spread.each(lambda expression: expression.degree > 0).astype(bool)
+        levels, level = np.unique(level, return_inverse=True)
+        columns, self.index = np.unique(which * len(levels) + level, return_inverse=True)
+        self._which, level = np.divmod(columns, max(len(levels), 1))
+        self.size = len(columns)
+
+        self._groups = []
+        first = 0
+        for template, group in by_template.items():
+            own = slice(*np.searchsorted(self._which, [first, first + len(group)]))
+            slots = np.array(list(group), float).reshape(len(group), -1)[self._which[own] - first].T
+            if slots.shape[1]:
+                self._groups.append(_Group(template, slots, levels[level[own]].astype(float)))
+            first += len(group)
+
+    def evaluate(self, arrays: Mapping[str, Any], batch: tuple[int, ...]) -> Float[Array, "... columns"]:
+        """`arrays` broadcast to `batch`, and have one more axis for their entries."""
+
+        def read(name: str, index: np.ndarray | None) -> Array:
+            return arrays[name] if index is None else arrays[name][..., index]
+
+        parts = [
+            jnp.broadcast_to(_evaluate(group, read, lambda op, *x: op.apply(jnp, *x)), (*batch, len(group.level)))
+            for group in self._groups
+        ]
+        return jnp.concatenate(parts, axis=-1) if parts else jnp.zeros((*batch, 0))
+
+    def samples(self) -> np.ndarray:
+        """A value of each column at which no two different ones happen to agree."""
+        entries: dict[tuple[str, int], float] = {}
+        pending = list(self._distinct)
+        for expression in pending:
+            pending += expression.operands
+            if expression.template[0] == "entry":
+                entries[expression.template[1], expression.slots[0]] = expression.sample
+
+        def read(name: str, index: np.ndarray | None) -> np.ndarray:
+            if index is None:
+                return np.array([generic_value(name)])
+            distinct, place = np.unique(index, return_inverse=True)
+            return np.array([entries[name, one] for one in distinct.tolist()])[place]
+
+        def apply(operation: Operation, *operands: np.ndarray) -> np.ndarray:
+            if operation.rational:
+                return operation.apply(np, *operands)
+            return generic_values(np.full(1, float(zlib.crc32(operation.name.encode()))), *operands)
+
+        parts = [np.broadcast_to(_evaluate(group, read, apply), len(group.level)) for group in self._groups]
+        return np.concatenate([np.zeros(0), *parts])
+
+
+def _evaluate(group: _Group, read: Callable[..., Any], apply: Callable[..., Any]) -> Any:
+    """`read` gives a parameter. `apply` is for the operations that hold one; NumPy does the others, once."""
+    slots: Iterator[np.ndarray] = (row[:1] if (row == row[0]).all() else row for row in group.slots)
+
+    def walk(template: tuple) -> tuple[Any, bool]:
+        head, *rest = template
+        if head == "level":
+            return group.level, True
+        if head == "constant":
+            return next(slots), True
+        if head in ("scalar", "entry"):
+            return read(rest[0], next(slots).astype(int) if head == "entry" else None), False
+        operands, known = zip(*map(walk, rest), strict=True)
+        return (head.apply(np, *operands), True) if all(known) else (apply(head, *operands), False)
+
+    with np.errstate(all="ignore"):
+        return walk(group.template)[0]

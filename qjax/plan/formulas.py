@@ -1,0 +1,116 @@
+"""Ratios and formulas: the measures that are made of others. Steady states, transients and simulations share this."""
+
+from collections.abc import Callable, Iterable, Mapping
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qjax.arrays import Arrays
+from qjax.compiler.rules import blamed
+from qjax.errors import ModelError
+from qjax.language.measure_names import Offer, find_offer, operand_offer
+from qjax.language.measures import Formula, Measure, Ratio
+from qjax.plan.system import System
+from qjax.qbd.chain import ratio
+
+# NumPy's or JAX's, with an axis for the points and then one for the arguments if there are any.
+Values = Any
+
+
+class Request(NamedTuple):
+    """A measure with an argument gives one value for each of `arguments` or, if they are None, of the call's array."""
+
+    name: str
+    arguments: tuple[float, ...] | None = None
+
+
+class Observable(NamedTuple):
+    """A measure that is made of no others."""
+
+    offer: Offer
+    arguments: tuple[float, ...] | None
+
+
+class Reader:
+    """The value of each measure, given `observed(offer, arguments)` for those that are made of no others.
+
+    It is also the `m` of a formula, so its own names begin with an underscore.
+    """
+
+    def __init__(
+        self, system: System, arrays: Arrays, points: int, observed: Callable[[Offer, Any], Values], xp: ModuleType = np
+    ) -> None:
+        self._system = system
+        self._parameters = system.parameters(arrays)
+        self._points = points
+        self._observed = observed
+        self._xp = xp
+        self._pending: list[Measure] = []
+
+    def __call__(self, request: Request, array: Values = None) -> Values:
+        arguments = array if request.arguments is None else np.array(request.arguments)
+        return self._value(self._system.offers[request.name], arguments)
+
+    def __getattr__(self, name: str) -> Values:
+        offer = find_offer(self._system.offers, name, self._system.name)
+
+        def member(argument: Values) -> Values:
+            if np.ndim(argument):  # the column that a formula with a real argument was given
+                return self._value(offer, argument.ravel()).T
+            offer.check(argument)
+            return self._value(offer, np.array([argument]))[:, 0]
+
+        return self._value(offer, None) if offer.argument is None else member
+
+    def _value(self, offer: Offer, arguments: Values) -> Values:
+        measure = offer.measure
+        if not isinstance(measure, Ratio | Formula):
+            return self._observed(offer, arguments if offer.argument else None)
+        if measure in self._pending:
+            raise ModelError(f"The measure {offer.name!r} depends on itself.")
+        self._pending.append(measure)
+        with np.errstate(all="ignore"):
+            value = (
+                self._ratio(offer, measure) if isinstance(measure, Ratio) else self._formula(offer, measure, arguments)
+            )
+        self._pending.pop()
+        return value
+
+    def _ratio(self, offer: Offer, measure: Ratio) -> Values:
+        offers, owner = self._system.offers, self._system.name
+        above, below = (operand_offer(offers, part, offer, owner) for part in (measure.above, measure.below))
+        return ratio(self._value(above, None), self._value(below, None), self._xp)
+
+    def _formula(self, offer: Offer, formula: Formula, arguments: Values) -> Values:
+        xp = self._xp
+        self._system.watch.before_running()
+
+        def call(shape: tuple[int, ...], *argument: Values) -> Values:
+            with blamed(lambda: f"measure {offer.name!r}"):
+                return xp.broadcast_to(xp.asarray(formula.function(self, self._parameters, *argument), float), shape)
+
+        if offer.argument is None:
+            return call((self._points,))
+        if formula.whole:
+            return xp.stack([call((self._points,), int(argument)) for argument in arguments], axis=-1)
+        return call((len(arguments), self._points), arguments[:, None]).T
+
+
+def observables_for(system: System, requests: Iterable[Request], arrays: Mapping[str, Any]) -> list[Observable]:
+    """All that the requested measures are made of. Formulas are tried on ones to see what they read."""
+    found: dict[Observable, None] = {}
+
+    def note(offer: Offer, arguments: Values) -> np.ndarray:
+        found[observable(offer, arguments)] = None
+        return np.ones(1 if arguments is None else (1, len(arguments)))
+
+    read = Reader(system, {name: np.ones((1, values.shape[-1])) for name, values in arrays.items()}, 1, note)
+    for request in requests:
+        if request.name in system.offers:
+            read(request, np.full(1, 0.5))
+    return list(found)
+
+
+def observable(offer: Offer, arguments: np.ndarray | None) -> Observable:
+    return Observable(offer, None if arguments is None else tuple(np.asarray(arguments).tolist()))

@@ -1,0 +1,116 @@
+"""What transients and simulations share: the rates and rewards of each point, as NumPy arrays."""
+
+import functools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from qjax.arrays import Arrays, batch_shape, is_traced
+from qjax.calls.binding import FIXED, Call, bind
+from qjax.compiler.rewards import earnings
+from qjax.errors import InputError
+from qjax.expressions.table import Table
+from qjax.kernels import jit_by_kernel
+from qjax.language import Model
+from qjax.language.measure_names import Offer
+from qjax.language.measures import Reward, Share
+from qjax.limits import MAX_LEVEL, TooLargeError
+from qjax.plan.system import ModelSystem
+
+# A cut is not raised past a chain with so many moves.
+MOST_MOVES = 2**23
+
+
+def bind_plain(model: Model, params: Mapping[str, Any], caller: str, *others: Any) -> Call:
+    if is_traced(*jax.tree.leaves((dict(params), others))):
+        raise InputError(f"qjax.{caller} needs plain numbers, so it cannot run under jit, vmap or grad. Pass arrays.")
+    return bind(model, params)
+
+
+def fixed_times(system: ModelSystem) -> tuple[str, ...]:
+    """The parameters that are a `Fixed`. The chain holds each as an exponential time of the same mean."""
+    return system.structure.get(FIXED, ())
+
+
+def exact_at_every_level(system: ModelSystem, offers: Iterable[Offer]) -> ModelSystem:
+    """The system with a cut in place of its tail, if that is not proved to hold for the rules or for these measures."""
+    measures = [None, *(offer.measure for offer in offers)]
+    return system.without_tail() if any(measure in system.generator.extent.known_to for measure in measures) else system
+
+
+def with_higher_cut(system: ModelSystem) -> ModelSystem | None:
+    """None if it would be too large."""
+    chain = system.chain
+    cut = min(more_levels(chain.top, int(chain.sizes[-1])), MAX_LEVEL)
+    if cut <= chain.top or len(chain.rate) * cut > MOST_MOVES * chain.top:
+        return None
+    try:
+        return system.with_cut(cut)
+    except TooLargeError:
+        return None
+
+
+def more_levels(levels: int, order: int) -> int:
+    """Each cut is compiled once. While they are small, that costs more than the levels that are not needed."""
+    return levels * (4 if levels * order < 4096 else 2)
+
+
+class PointGroup(NamedTuple):
+    """Some points, whose places in the flattened batch are `rows`. Each of `tables` has a row for each entry."""
+
+    rows: Int[np.ndarray, " points"]
+    arrays: dict[str, Float[np.ndarray, "points entries"]]
+    valid: Bool[np.ndarray, " points"]
+    rates: Float[np.ndarray, "rates points"]
+    tables: list[Float[np.ndarray, "entries points"]]
+
+
+def point_groups(
+    system: ModelSystem, tables: Sequence[Table], arrays: Arrays, rows: np.ndarray, numbers: int
+) -> Iterator[PointGroup]:
+    """These points of the flattened batch, with their rates. `numbers` is how many the caller keeps for a point."""
+    shape = batch_shape(arrays) or (1,)
+    numbers += len(system.chain.rate) + sum(len(table.index) for table in tables)
+    size = padded_size(len(rows), 2**23 // numbers)
+    for first in range(0, len(rows), size):
+        own = rows[first : first + size]
+        padded = np.unravel_index(np.pad(own, (0, size - len(own)), mode="edge"), shape)
+        part = {name: np.broadcast_to(x, (*shape, x.shape[-1]))[padded] for name, x in arrays.items()}
+        prepared = _prepare((system, tuple(tables), size), part)
+        mended, valid, rates, values = jax.tree.map(lambda x: np.asarray(x)[: len(own)], prepared)  # noqa: B023
+        entries = [columns.T[table.index] for columns, table in zip(values, tables, strict=True)]
+        yield PointGroup(own, mended, valid, rates.T, entries)
+
+
+def padded_size(points: int, most: int) -> int:
+    """A power of 8, so that few sizes are ever compiled."""
+    size = 1
+    while 2 * size < points and 8 * size <= most:
+        size *= 8
+    return size
+
+
+@jit_by_kernel
+def _prepare(job: tuple[ModelSystem, tuple[Table, ...], int], arrays: Arrays) -> tuple[Arrays, Array, Array, list]:
+    system, tables, points = job
+    mended, rates, valid = system.prepare(arrays, points)
+    return {name: mended[name] for name in arrays}, valid, rates, [it.evaluate(mended, (points,)) for it in tables]
+
+
+@functools.lru_cache(maxsize=512)
+def reward_table(system: ModelSystem, offer: Offer) -> tuple[np.ndarray, Table]:
+    """The states that earn a Mean or a Flow, numbered as in `Earnings`, and what they earn."""
+    assert isinstance(offer.measure, Reward)
+    states, rates = earnings(system.generator, offer.name, offer.measure)
+    return states, Table(rates)
+
+
+@functools.lru_cache(maxsize=512)
+def share_keys(system: ModelSystem, offer: Offer) -> np.ndarray:
+    """The key of a Share in each of the chain's states."""
+    assert isinstance(offer.measure, Share)
+    return system.generator.keys(offer.name, offer.measure.key)

@@ -1,0 +1,204 @@
+"""What the evaluation of measures needs of a chain, whether it comes from a model or from a user's blocks."""
+
+import functools
+import warnings
+from collections.abc import Mapping
+from typing import Any, NoReturn
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qjax.arrays import Arrays, is_traced
+from qjax.calls.binding import CUT, Call
+from qjax.calls.validity import faults, rows_of
+from qjax.calls.zero_limits import ZeroLimits, refuse_zero, zeros_of
+from qjax.compiler.doubts import Doubts, warn_of_restarts
+from qjax.compiler.events import KILLING
+from qjax.compiler.generator import Generator
+from qjax.compiler.rules import Namespace, Rules
+from qjax.compiler.seating import traffic_of
+from qjax.errors import NotOfferedError
+from qjax.language import Model
+from qjax.language.measure_names import Offer
+from qjax.language.measures import Formula, Measure, Ratio, Wait
+from qjax.language.watch import Watch, changed_since_solved
+from qjax.qbd.chain import Chain
+from qjax.status import INVALID
+
+# In a structure: the chain is cut even if it repeats.
+MUST_CUT = "#must cut"
+
+
+class System:
+    """It is hashed by identity, as the static part of a compiled program."""
+
+    name: str
+    offers: Mapping[str, Offer]
+    chain: Chain
+    table_size: int
+    watch = Watch("", None, None)
+
+    def prepare(self, arrays: Arrays, points: int) -> tuple[Arrays, Array, Array]:
+        """The arrays with harmless values at invalid points, the table of rates, and which points are valid."""
+        raise NotImplementedError
+
+    def parameters(self, arrays: Arrays) -> Namespace:
+        return Namespace("parameter", {})
+
+    def zero_limits(self, arrays: Arrays) -> ZeroLimits:
+        return ZeroLimits({}, arrays)
+
+    def labels(self, level: int) -> list[Mapping[str, Any]]:
+        size = self.chain.sizes[level] if level <= self.chain.top else self.chain.order
+        return [{"level": level, "phase": phase} for phase in range(size)]
+
+    def reaching(self, level: int) -> "System":
+        """The same system, with this level well below its cut if it has one."""
+        return self
+
+
+class _OutdatedSystem(System):
+    """What is pickled in place of a system that can no longer be built from its model."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __getattr__(self, attribute: str) -> NoReturn:
+        raise changed_since_solved(self.name) if attribute in ("offers", "chain") else AttributeError(attribute)
+
+
+class ModelSystem(System):
+    def __init__(self, rules: Rules, structure: Mapping[str, Any]) -> None:
+        self.structure = structure
+        self.model = rules.model
+        self.name = rules.model.name
+        self.watch = rules.model.watch
+        self.generator = Generator(rules, structure.get(CUT), structure.get(MUST_CUT, False))
+        self.chain = self.generator.chain
+        self.cut = self.generator.extent.cut
+        self.table_size = self.generator.rates.size
+        self.doubts = Doubts(self.generator)
+        self.offers = {**self.model.offers, **_where_little_fails(self.generator)}
+        warn_of_restarts(self.generator)
+
+    def __reduce__(self) -> Any:
+        return (
+            (_OutdatedSystem, (self.name,)) if self.watch.has_changed() else (system_for, (self.model, self.structure))
+        )
+
+    def with_cut(self, cut: int) -> "ModelSystem":
+        return _of_version(self.model, {**self.structure, CUT: cut})
+
+    def without_tail(self) -> "ModelSystem":
+        """The chain cut at a level, though it may repeat."""
+        return _of_version(self.model, {**self.structure, MUST_CUT: True}) if self.chain.order else self
+
+    def reaching(self, level: int) -> "ModelSystem":
+        is_beyond = self.generator.extent.is_cut and level > self.generator.known_to(None)
+        return self.with_cut(1 << (level + level // 4).bit_length()) if is_beyond else self
+
+    def prepare(self, arrays: Arrays, points: int) -> tuple[Arrays, Array, Array]:
+        found = faults(self.model, self.structure, arrays)
+        found |= {name: found[name] | zero for name, zero in zeros_of(self.model.parameters, arrays).items()}
+        valid = ~functools.reduce(jnp.logical_or, found.values(), jnp.zeros(points, bool))
+        # `where` also stops whatever derivative an invalid point has.
+        arrays = {
+            name: self._mended(name, values, ~found[name] if self._keeps_its_batch(name, found[name]) else valid)
+            for name, values in arrays.items()
+        } | {KILLING: jnp.zeros((1, 1))}
+        rates = self.generator.rates.evaluate(arrays, (points,))
+        if self.doubts.table.size:
+            valid &= self.doubts.are_met(self.doubts.table.evaluate(arrays, (points,)), rates)
+            arrays = {name: jnp.where(valid[:, None], values, 1.0) for name, values in arrays.items()}
+            arrays[KILLING] = jnp.zeros((1, 1))
+            rates = self.generator.rates.evaluate(arrays, (points,))
+            rates = jnp.where(valid[:, None], jnp.where((rates >= 0) & (rates < jnp.inf), rates, 0), 1.0)
+        return arrays, rates, valid
+
+    def zero_limits(self, arrays: Arrays) -> ZeroLimits:
+        return ZeroLimits(self.model.parameters, arrays)
+
+    def _keeps_its_batch(self, name: str, faulty: Array) -> bool:
+        """A process has many entries, and a threshold is compared with every level. Points may share that work."""
+        parameter = self.model.parameters.get(name)
+        return parameter is None or (parameter.is_count and len(faulty) == 1)
+
+    def _mended(self, name: str, values: Array, valid: Array) -> Array:
+        parameter = self.model.parameters.get(name)
+        values = jnp.where(valid[:, None], values, 1.0 if parameter is None else parameter.example)
+        if getattr(parameter, "stochastic", False):
+            rows = rows_of(values, self.structure[name])
+            return (rows / rows.sum(-1, keepdims=True)).reshape(values.shape)
+        return values
+
+    def parameters(self, arrays: Arrays) -> Namespace:
+        values = {}
+        for name, parameter in self.model.parameters.items():
+            if name in arrays:
+                values[name] = arrays[name].reshape(-1, *(() if parameter.is_number else self.structure[name]))
+            elif not parameter.is_process:
+                values[name] = self.structure.get(name)
+        return Namespace("numeric parameter", values)
+
+    def labels(self, level: int) -> list[Mapping[str, Any]]:
+        return self.generator.labels(level)
+
+
+def _where_little_fails(generator: Generator) -> dict[str, Offer]:
+    """Little's law gives a mean over all who enter. Where others do than the queue's arrivals, the law is needed."""
+    model = generator.model
+    if not model.queue:
+        return {}
+    traffic = traffic_of(generator)
+    strangers = (traffic.turnover.entered > 0) & ~traffic.by_arrival
+    may_wait = generator.chain.count[generator.chain.target] > traffic.seats.fewest[generator.chain.target]
+    replaced: dict[str, Measure] = {}
+    if strangers.any():
+        replaced["mean_sojourn"] = Wait(service=True)
+    if ((strangers | (traffic.turnover.rejoined > 0)) & may_wait).any():
+        replaced["mean_wait"] = wait = Wait()
+        replaced["mean_wait_given_wait"] = Ratio(wait, model.queue.measures()["p_wait"])
+    replaced = {name: measure for name, measure in replaced.items() if not model.declares(name)}
+    try:
+        if replaced:
+            traffic.line(through_service="mean_sojourn" in replaced and traffic.seats.are_known)
+    except NotOfferedError as error:
+        warnings.warn(f"{' and '.join(replaced)} are NaN, as others enter beside the arrivals. {error}", stacklevel=2)
+        replaced = dict.fromkeys(replaced, Formula(lambda m, p: np.nan))
+    return {
+        name: model.offers[name]._replace(measure=measure, statistic="mean" if isinstance(measure, Wait) else None)
+        for name, measure in replaced.items()
+    }
+
+
+def refuse_negative_rate(system: Any, call: Call, code: Any) -> None:
+    """A plain call with only scalars, whose status is `code`, says which transition has no valid rate."""
+    if not call.is_plain_scalar or is_traced(code) or np.asarray(code) != INVALID:
+        return
+    refuse_zero(system.model.parameters, call.arrays)
+    if system.doubts.table.size:
+        arrays = {**call.arrays, KILLING: np.zeros(1)}
+        system.doubts.refuse(system.doubts.table.evaluate(arrays, (1,)), system.generator.rates.evaluate(arrays, (1,)))
+
+
+@functools.lru_cache(maxsize=128)
+def _rules(model: Model, structure: tuple[tuple[str, Any], ...]) -> Rules:
+    return Rules(model, dict(structure))
+
+
+@functools.lru_cache(maxsize=128)
+def _system(model: Model, structure: tuple[tuple[str, Any], ...]) -> ModelSystem:
+    """All cuts of a model share the runs of its rules."""
+    of_rules = tuple(item for item in structure if item[0] not in (CUT, MUST_CUT))
+    with model.watch.in_use():
+        return ModelSystem(_rules(model, of_rules), dict(structure))
+
+
+def system_for(model: Model, structure: Mapping[str, Any]) -> ModelSystem:
+    """The system of the model as it is now."""
+    return _of_version(model.version(), structure)
+
+
+def _of_version(model: Model, structure: Mapping[str, Any]) -> ModelSystem:
+    return _system(model, tuple(sorted(structure.items(), key=lambda item: item[0])))

@@ -1,0 +1,1 @@
+"""The distribution of a truncated chain over time."""

@@ -1,0 +1,38 @@
+"""The customers whom the moves of a chain bring, one for each place in each batch."""
+
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from qjax.qbd.chain import Chain, gather_sums
+from qjax.qbd.waits.tagged import Entrants
+
+
+class Arrivals:
+    """Move i brings `counts[i]` customers.
+
+    Where those behind do not matter, the j-th customers of all batches from one state are one entrant, provided that
+    their moves agree in the columns of `alike`.
+    """
+
+    def __init__(self, chain: Chain, counts: np.ndarray, alike: np.ndarray | None) -> None:
+        moves = np.flatnonzero(counts)
+        moves = moves[np.argsort(-counts[moves], kind="stable")]
+        counts = counts[moves]
+        ahead = chain.count[chain.source[moves]] + chain.step[moves] - counts
+        keys = moves[:, None] if alike is None else np.c_[chain.source[moves], ahead, alike[moves]]
+        _, largest, cohort = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        self._shape = len(largest), int(counts.max(initial=1))
+        self._rate = chain.rate[moves]
+        self._cell = cohort.ravel() * self._shape[1] + counts - 1
+
+        self._cohort, self._position = np.nonzero(np.arange(self._shape[1]) < counts[largest, None])
+        batch = largest[self._cohort]
+        behind = counts[batch] - 1 - self._position
+        self.entrants = Entrants(ahead[batch] + 1 + self._position, behind, chain.target[moves[batch]], moves[batch])
+
+    def rates(self, table: Float[Array, "points rates"]) -> Float[Array, "points entrants"]:
+        """Of all the batches of its cohort that are large enough to hold it."""
+        by_size = gather_sums(table, self._rate, self._cell, self._shape[0] * self._shape[1])
+        at_least = lax.cumsum(by_size.reshape(len(table), *self._shape), axis=2, reverse=True)
+        return at_least[:, self._cohort, self._position]

@@ -1,0 +1,37 @@
+"""Splitting a batch into the points that share a compiled program."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from qjax.arrays import Arrays, batch_shape, namespace
+
+
+def split_rows(rows: np.ndarray, keys: list[np.ndarray]) -> Iterator[np.ndarray]:
+    """The rows that agree in all the keys, which are whole numbers."""
+    if not len(rows):
+        return
+    if not keys:
+        yield rows
+        return
+    key = keys[0][rows]
+    if (key == key[0]).all():
+        yield from split_rows(rows, keys[1:])
+        return
+    # NumPy sorts 16-bit integers in linear time.
+    order = np.argsort(key.astype(np.uint16) if key.min() >= 0 and key.max() < 2**16 else key, kind="stable")
+    for part in np.split(rows[order], np.flatnonzero(np.diff(key[order])) + 1):
+        yield from split_rows(part, keys[1:])
+
+
+def take_points(arrays: Arrays, rows: np.ndarray) -> Arrays:
+    """These points of the flattened batch. What all the points share stays one row."""
+    shape = batch_shape(arrays)
+    place = np.unravel_index(rows, shape or (1,))
+    taken = {}
+    for name, values in arrays.items():
+        is_shared = math.prod(values.shape[:-1]) == 1 < math.prod(shape)
+        everywhere = namespace(values).broadcast_to(values, (*(shape or (1,)), values.shape[-1]))
+        taken[name] = values.reshape(1, -1) if is_shared else everywhere[place]
+    return taken
