@@ -29,6 +29,12 @@ def is_compiling() -> bool:
     return is_traced(jnp.add(0, 0))
 
 
+def is_abstract(*trees: Any) -> bool:
+    """Whether no value can be seen, as under `jit` and `vmap`. Under `grad` alone it can."""
+    traced = [leaf for leaf in jax.tree.leaves(trees) if is_traced(leaf)]
+    return is_compiling() or is_traced(*jax.lax.stop_gradient(traced))
+
+
 def namespace(*values: Any) -> Any:
     return jnp if is_traced(*values) else np
 

@@ -23,7 +23,7 @@ _FURTHER = (symbols.scalar("#further", 0, FAR, whole=True), symbols.scalar("#oth
 
 
 class UniformLine(NamedTuple):
-    """`state_of` gives the line's state for each of the generator's chain. Its last stands for those in which nobody waits.
+    """`state_of` gives the line's state for each of the model's chain. Its last stands for those in which nobody waits.
 
     It `repeats` if the whole chain does from the first level at which someone waits, and that is one for all phases.
     """

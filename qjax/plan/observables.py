@@ -1,7 +1,7 @@
 """What transients and simulations share: the rates and rewards of each point, as NumPy arrays."""
 
 import functools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,8 +18,9 @@ from qjax.kernels import jit_by_kernel
 from qjax.language import Model
 from qjax.language.measure_names import Offer
 from qjax.language.measures import Reward, Share
-from qjax.limits import MAX_LEVEL, TooLargeError
+from qjax.limits import MAX_LEVEL
 from qjax.plan.system import ModelSystem
+from qjax.run.refine import Rows, Wanted, refine
 
 # A cut is not raised past a chain with so many moves.
 MOST_MOVES = 2**23
@@ -42,16 +43,18 @@ def exact_at_every_level(system: ModelSystem, offers: Iterable[Offer]) -> ModelS
     return system.without_tail() if any(measure in system.generator.extent.known_to for measure in measures) else system
 
 
-def with_higher_cut(system: ModelSystem) -> ModelSystem | None:
-    """None if it would be too large."""
+def at_rising_cuts(system: ModelSystem, points: int, attempt: Callable[[ModelSystem, Rows], Rows]) -> None:
+    """`attempt(system, rows)` keeps what it finds for those points, and gives the rows that need a higher cut."""
     chain = system.chain
-    cut = min(more_levels(chain.top, int(chain.sizes[-1])), MAX_LEVEL)
-    if cut <= chain.top or len(chain.rate) * cut > MOST_MOVES * chain.top:
-        return None
-    try:
-        return system.with_cut(cut)
-    except TooLargeError:
-        return None
+    first = max(chain.top, 1)
+
+    def at_cut(cut: int, rows: Rows) -> Wanted:
+        current = system if cut == first else system.with_cut(cut)
+        too_low = np.isin(rows, attempt(current, rows)) & current.generator.extent.is_cut
+        return too_low * more_levels(max(cut, current.chain.top), int(current.chain.sizes[-1]))
+
+    highest = min(MOST_MOVES * first // max(len(chain.rate), 1), MAX_LEVEL)
+    refine(at_cut, np.full(points, first), max(highest, first))
 
 
 def more_levels(levels: int, order: int) -> int:

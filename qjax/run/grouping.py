@@ -3,9 +3,10 @@
 import math
 from collections.abc import Iterator
 
+import jax
 import numpy as np
 
-from qjax.arrays import Arrays, batch_shape, namespace
+from qjax.arrays import Array, Arrays, batch_shape, is_traced, namespace
 
 
 def split_rows(rows: np.ndarray, keys: list[np.ndarray]) -> Iterator[np.ndarray]:
@@ -35,3 +36,13 @@ def take_points(arrays: Arrays, rows: np.ndarray) -> Arrays:
         everywhere = namespace(values).broadcast_to(values, (*(shape or (1,)), values.shape[-1]))
         taken[name] = values.reshape(1, -1) if is_shared else everywhere[place]
     return taken
+
+
+def put_points(rows: np.ndarray, shape: tuple[int, ...], old: Array, new: Array) -> Array:
+    """`old`, which has the batch's axes in front, with the first rows of `new` at these points of the flat batch."""
+    xp = namespace(old, new)
+    source = np.arange(math.prod(shape))
+    source[rows] = len(source) + np.arange(len(rows))
+    both = xp.concatenate([xp.asarray(old).reshape(len(source), *new.shape[1:]), xp.asarray(new)])
+    merged = both[source].reshape(old.shape)
+    return jax.device_put(merged) if isinstance(old, jax.Array) and not is_traced(merged) else merged

@@ -156,9 +156,7 @@ def test_a_deterministic_time_that_restarts_gives_a_warning_unless_that_is_meant
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        qjax.analysis.steady.first_cut(
-            Model("m", parameters={"lam": Real()}, start={"n": 0}, transitions=transitions), lam=1
-        )
+        qjax.analysis.first_cut(Model("m", parameters={"lam": Real()}, start={"n": 0}, transitions=transitions), lam=1)
     assert ["state (n=1), transition 'arrival'" in str(it.message) for it in caught] == [True] * (not restarts)
 
 

@@ -21,11 +21,12 @@ from qjax.kernels import jit_by_kernel
 from qjax.language.measures import DecayRate, Reward, Wait
 from qjax.language.transitions import Alarm
 from qjax.plan.formulas import Observable, Reader, Request, observable, observables_for
-from qjax.plan.observables import PointGroup, exact_at_every_level, fixed_times, point_groups, with_higher_cut
+from qjax.plan.observables import PointGroup, at_rising_cuts, exact_at_every_level, fixed_times, point_groups
 from qjax.plan.system import ModelSystem
 from qjax.qbd.paths import Path, Timers, Walker
 from qjax.qbd.transient.truncation import overflows
 from qjax.run.progress import advance
+from qjax.run.refine import Rows
 from qjax.status import INVALID, NOT_CONVERGED, OK, UNSTABLE
 
 # The samples that all runs together keep for a quantile.
@@ -64,8 +65,8 @@ def run_experiments(system: ModelSystem, arrays: Arrays, requests: Sequence[Requ
     rows = np.arange(math.prod(shape))
     nothing = np.full((len(rows), len(requests)), np.nan)
     outcome = Outcome(nothing, nothing.copy(), np.full(len(rows), NOT_CONVERGED, np.int32), np.zeros(len(rows), bool))
-    current: ModelSystem | None = exact_at_every_level(system, [it.offer for it in observables])
-    while current and rows.size:
+
+    def attempt(current: ModelSystem, rows: Rows) -> Rows:
         experiment, too_low = _Experiment(current, requests, observables, plan, outcome), []
         for group in point_groups(current, experiment.tables, arrays, rows, 1):
             for point, row in enumerate(group.rows):
@@ -73,8 +74,9 @@ def run_experiments(system: ModelSystem, arrays: Arrays, requests: Sequence[Requ
                     too_low.append(row)
                 else:
                     outcome.status[row] = status
-        rows = np.array(too_low, int)
-        current = with_higher_cut(current) if rows.size else None
+        return np.array(too_low, int)
+
+    at_rising_cuts(exact_at_every_level(system, [it.offer for it in observables]), len(rows), attempt)
     return Outcome(*(part.reshape(shape + part.shape[1:]) for part in outcome))
 
 

@@ -3,12 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
+from qjax.analysis.steady.running import fitted, widths_of
 from qjax.analysis.steady.solving import Names, requests_for
 from qjax.calls.binding import bind
 from qjax.language import Model
 from qjax.models import get_model
 from qjax.plan.formulas import Request
-from qjax.plan.problem import fitted, problem_for, widths_of
+from qjax.plan.problem import problem_for
 from qjax.plan.system import ModelSystem
 
 

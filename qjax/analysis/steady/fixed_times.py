@@ -13,17 +13,17 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from qjax.analysis.steady.cuts import is_abstract
 from qjax.analysis.steady.evaluation import offers_needed
 from qjax.analysis.steady.extrapolation import Limit, Values, limit_of
-from qjax.arrays import Arrays, batch_shape, is_traced, namespace
+from qjax.analysis.steady.running import Solved, solve_requests
+from qjax.arrays import Arrays, batch_shape, is_abstract, is_traced, namespace
 from qjax.calls.binding import FIXED, with_erlang_times
 from qjax.errors import InputError
 from qjax.language.measure_names import Offer
 from qjax.language.measures import Law, Occupancy, Share
 from qjax.limits import MAX_BLOCK_ORDER, MAX_STATES
 from qjax.plan.formulas import Request
-from qjax.plan.problem import Problem, Solved
+from qjax.plan.problem import Problem
 from qjax.plan.system import ModelSystem, System, system_for
 from qjax.run.grouping import take_points
 from qjax.status import INVALID, NOT_CONVERGED, OK, UNSTABLE
@@ -49,9 +49,9 @@ def has_fixed_times(system: System) -> bool:
 def solve_in_the_limit(
     problem: Problem, requests: Sequence[Request], array: Array | None = None, one_argument: bool = False
 ) -> Solved:
-    """As `problem.solve`, which it is if there is no fixed time."""
+    """As `solve_requests`, which it is if there is no fixed time."""
     if not has_fixed_times(problem.systems[0]):
-        return problem.solve(requests, array, one_argument)
+        return solve_requests(problem, requests, array, one_argument)
 
     def solve_part(system: ModelSystem, arrays: Arrays) -> tuple[list[Values], Array, Array]:
         values, code, error = _Ladder(system, arrays, requests, array, problem.cut_is_given).climb()
@@ -163,7 +163,7 @@ class _Ladder:
         size = max(1 << (len(rows) - 1).bit_length(), WORTH_THINNING)
         if size < self.points:
             arrays = take_points(arrays, np.pad(rows, (0, size - len(rows)), mode="edge"))
-        solved = Problem((system,), (arrays,), None, self.cut_is_given).solve(requests, self.array)
+        solved = solve_requests(Problem((system,), (arrays,), None, self.cut_is_given), requests, self.array)
         axes, count = len(batch_shape(arrays)), min(size, self.points)
 
         def flat(x: Array) -> Values:

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from qjax.analysis.steady.evaluation import G_MATRIX, R_MATRIX, STATES, Request
 from qjax.analysis.steady.fixed_times import has_fixed_times, solve_in_the_limit
+from qjax.analysis.steady.running import solve_requests
 from qjax.arrays import as_array, is_traced
 from qjax.distributions.checks import whole_number
 from qjax.errors import InputError, NotOfferedError
@@ -76,7 +77,9 @@ class Solution(Result):
         self._need_phases("R and G")
         if self._problem.systems[0].chain.stride > 1:
             raise InputError("R and G: these levels jump, so they do not repeat one at a time, and have none.")
-        matrices = vars(self).get("_known") or self._problem.run([Request(R_MATRIX), Request(G_MATRIX)])[0]
+        matrices = (
+            vars(self).get("_known") or solve_requests(self._problem, [Request(R_MATRIX), Request(G_MATRIX)]).values
+        )
         if not is_traced(*matrices):
             self._known = matrices
         return matrices
@@ -93,7 +96,8 @@ class Solution(Result):
     def state_probabilities(self, level: int) -> Array:
         """The probability of each of `states(level)`."""
         self._need_phases("state probabilities")
-        return self._problem.run([Request(STATES, (whole_number(level, "The level", 0, 2**40),))])[0][0]
+        request = Request(STATES, (whole_number(level, "The level", 0, 2**40),))
+        return solve_requests(self._problem, [request]).values[0]
 
     def _need_phases(self, what: str) -> None:
         if has_fixed_times(self._problem.systems[0]):

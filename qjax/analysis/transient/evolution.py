@@ -20,6 +20,7 @@ from qjax.limits import MAX_MOMENT
 from qjax.plan.formulas import Reader, Request, observable, observables_for
 from qjax.plan.observables import (
     PointGroup,
+    at_rising_cuts,
     exact_at_every_level,
     fixed_times,
     more_levels,
@@ -27,12 +28,12 @@ from qjax.plan.observables import (
     point_groups,
     reward_table,
     share_keys,
-    with_higher_cut,
 )
 from qjax.plan.system import ModelSystem
 from qjax.qbd.transient import resolvent, slot_by_slot, uniformization
 from qjax.qbd.transient.truncation import Truncation, outflow, overflows
 from qjax.run.devices import chosen_devices, pass_memory
+from qjax.run.refine import Rows, Wanted, refine
 from qjax.run.threads import on_each_device
 from qjax.status import INVALID, NOT_CONVERGED, OK
 
@@ -97,13 +98,13 @@ def follow(
 
     shape = batch_shape(arrays)
     series = question.unanswered(math.prod(shape))
-    rows = np.arange(math.prod(shape))
-    current: ModelSystem | None = exact_at_every_level(system, offers).reaching(arrivals)
-    while current and rows.size:
+
+    def attempt(current: ModelSystem, rows: Rows) -> Rows:
         tables = [initial_for(current).table, *(reward_table(current, offer)[1] for offer in rewards)]
         groups = point_groups(current, tables, arrays, rows, 2 * len(current.chain.level))
-        rows = np.concatenate([Evolution(current, question, group, series).solve() for group in groups])
-        current = with_higher_cut(current) if rows.size and current.generator.extent.is_cut else None
+        return np.concatenate([Evolution(current, question, group, series).solve() for group in groups])
+
+    at_rising_cuts(exact_at_every_level(system, offers).reaching(arrivals), math.prod(shape), attempt)
     return jax.tree.map(lambda part: part.reshape(shape + part.shape[1:]), series)
 
 
@@ -135,13 +136,15 @@ class Evolution:
         points = np.flatnonzero(valid)
         if not chain.order:
             return rows[self._try(_truncation(chain, 0), points)]
+
+        def attempt(levels: int, some: Rows) -> Wanted:
+            return np.isin(some, self._try(_truncation(chain, levels), some)) * more_levels(levels, chain.order)
+
         levels = FEWEST_LEVELS
         while chain.boundary + levels * chain.order <= self.first_states.max(initial=0):
             levels = more_levels(levels, chain.order)
-        while points.size and 16 * levels * chain.in_tail.sum() < MOST_NUMBERS:
-            points = self._try(_truncation(chain, levels), points)
-            levels = more_levels(levels, chain.order)
-        return rows[points]
+        most = MOST_NUMBERS // (16 * max(chain.in_tail.sum(), 1))
+        return rows[refine(attempt, valid * levels, most) if levels <= most else points]
 
     def _try(self, cut: Truncation, points: np.ndarray) -> np.ndarray:
         """Solve what this cut can, and return the points that need a higher one."""

@@ -3,25 +3,23 @@
 import numpy as np
 
 from qjax import status
-from qjax.limits import TooLargeError
 from qjax.optimizer.search.stages import search
 from qjax.optimizer.search.trials import Trials
+from qjax.run.refine import Rows, Wanted, refine
 
-_CUT_FACTORS = (4, 16, 64, 256)
+# Each search has so many times the cut of the last, up to a multiple of the first.
+_GROWTH, _HIGHEST_FACTOR = 4, 256
 
 
 def search_with_enough_levels(trials: Trials) -> None:
-    search(trials)
-    for factor in _CUT_FACTORS:
-        if not len(rows := np.flatnonzero(_may_be_hidden(trials))):
-            return
+    def attempt(factor: int, rows: Rows) -> Wanted:
         higher = Trials(trials.problem, trials.data.take(rows), len(rows), trials.usual, trials.settings, factor)
-        try:
-            search(higher)
-        except TooLargeError:
-            break
+        search(higher)
         trials.adopt(rows, higher)
-    trials.unsettled |= _may_be_hidden(trials)
+        return _may_be_hidden(trials)[rows] * _GROWTH * factor
+
+    search(trials)
+    trials.unsettled[refine(attempt, _may_be_hidden(trials) * _GROWTH, _HIGHEST_FACTOR, tried=1)] = True
 
 
 def _may_be_hidden(trials: Trials) -> np.ndarray:
