@@ -1,5 +1,6 @@
-"""A hash of what a study means, which stays the same from one process to the next."""
+"""A hash of what a study means, which stays the same from one process, and one Python, to the next."""
 
+import enum
 import functools
 import hashlib
 import inspect
@@ -16,6 +17,7 @@ import numpy as np
 from qjax.language import Model, Queue
 from qjax.language.measures import Measure
 from qjax.language.parameters import Parameter
+from qjax.studies.function_source import function_source
 from qjax.studies.model_description import Description, built_in_digest, describe_model, describe_part
 from qjax.syntax.expressions import Constraint, Expression
 
@@ -38,29 +40,50 @@ def fingerprint(document: Mapping[str, Any]) -> str:
     return hashlib.sha256(json.dumps(as_json(document, meaning_only=True)).encode()).hexdigest()
 
 
-def digest(value: Any) -> str:
-    """A hash of an object's public content, down to the code of its functions and the values that they use."""
+def digest(value: Any, by_bytecode: bool = False) -> str:
+    """A hash of an object's public content, down to the source of its functions and the values that they use.
+
+    `by_bytecode` gives the hash of earlier releases, which holds for one version of Python only.
+    """
     if isinstance(value, Model) and (known := built_in_digest(value)):
         return known
     total = hashlib.sha256()
-    for part in _parts(value, ()):
+    for part in _parts(value, (), by_bytecode):
         total.update(part if isinstance(part, memoryview) else part.encode(errors="backslashreplace") + b"\0")
     return total.hexdigest()
 
 
-def _parts(value: Any, path: tuple[int, ...]) -> Iterator[str | memoryview]:
+def _parts(value: Any, path: tuple[int, ...], by_bytecode: bool) -> Iterator[str | memoryview]:
     if isinstance(value, str | bytes | int | float | complex | range | np.generic | None):
         yield repr(value)
     elif isinstance(value, np.ndarray | jax.Array) and value.dtype.kind in "biufc":
         yield f"{value.dtype} {value.shape}"
         yield np.ascontiguousarray(value).data
     elif isinstance(value, set | frozenset):
-        yield from sorted(map(digest, value))
+        yield from sorted(digest(member, by_bytecode) for member in value)
     elif id(value) not in path and len(path) < 30:
-        yield value.name if isinstance(value, Description) else type(value).__name__
-        for child in _children(value):
-            yield from _parts(child, (*path, id(value)))
+        described = value if by_bytecode else _on_any_python(value)
+        yield described.name if isinstance(described, Description) else type(value).__name__
+        for child in _children(described):
+            yield from _parts(child, (*path, id(value)), by_bytecode)
         yield "end"
+
+
+def _on_any_python(value: object) -> object:
+    """A description in place of an object whose insides differ between versions of Python or of a library."""
+    if isinstance(value, enum.Enum):
+        return Description("enum", [value.name, value.value])
+    if isinstance(value, types.MethodType | functools.partial) or not callable(value):
+        return value
+    if _is_library(getattr(value, "__module__", None) or type(value).__module__):
+        name = getattr(value, "__name__", None)
+        return Description("library", [name]) if name and not isinstance(value, np.vectorize) else value
+    if isinstance(value, types.FunctionType) and (source := function_source(value)):
+        read = set(_global_names(value.__code__)) & value.__globals__.keys()
+        used = {name: value.__globals__[name] for name in source.names if name in read}
+        enclosed = sorted(inspect.getclosurevars(value).nonlocals.items())
+        return Description("source", [source.syntax, value.__defaults__, value.__kwdefaults__, enclosed, used])
+    return value
 
 
 def _children(value: Any) -> list[Any]:

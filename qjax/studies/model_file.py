@@ -16,10 +16,12 @@ from qjax.models import BUILT_IN
 from qjax.syntax.names import resolve_name
 from qjax.syntax.text import located, read_text
 
+_SEPARATORS = str.maketrans({"\\": "/", "\b": "/b", "\t": "/t", "\n": "/n", "\f": "/f", "\r": "/r", "\x1b": "/e"})
+
 
 def beside(folder: Path, name: str) -> Path:
-    """A file that a study names. Backslashes are taken as Windows separators."""
-    path = Path(name.strip().replace("\\", "/"))
+    """A file that a study names. Backslashes are taken as Windows separators, also where TOML read them as escapes."""
+    path = Path(name.strip().translate(_SEPARATORS))
     with contextlib.suppress(RuntimeError, ValueError):
         path = path.expanduser()
     return folder / path

@@ -8,7 +8,7 @@ from typing import Any
 
 from qjax.errors import InputError
 from qjax.language import Model
-from qjax.limits import MAX_STUDY_FILE_BYTES, MAX_STUDY_NAMES
+from qjax.limits import MAX_STUDY_NAMES
 from qjax.studies import outputs
 from qjax.studies.design.factors import Design
 from qjax.studies.fingerprint import as_json, digest, fingerprint
@@ -20,8 +20,8 @@ from qjax.studies.scope import Scope
 from qjax.syntax.expressions import Expression
 from qjax.syntax.names import as_table, find_name, resolve_keys
 from qjax.syntax.recipes import Recipe
-from qjax.syntax.text import located, read_text
-from qjax.syntax.toml_text import parse_toml
+from qjax.syntax.text import located
+from qjax.syntax.toml_text import read_toml
 
 __all__ = ["OptimizeSpec", "Study", "read_study"]
 
@@ -48,6 +48,7 @@ class Study:
     transient: TransientSpec | None
     document: dict[str, Any]
     fingerprint: str
+    bytecode_fingerprint: str  # the one that earlier releases stored, which differs for a model object
 
 
 def read_study(source: str | os.PathLike[str] | Mapping[str, Any] | Study) -> Study:
@@ -60,7 +61,7 @@ def read_study(source: str | os.PathLike[str] | Mapping[str, Any] | Study) -> St
         raise InputError(f"A study is the path of a TOML file, or a mapping with the same keys; got {source!r:.60}.")
     path = Path(os.path.expanduser(source))
     with located(str(path)):
-        return _read(parse_toml(read_text(path, MAX_STUDY_FILE_BYTES)), path.parent)
+        return _read(read_toml(path), path.parent)
 
 
 def _read(content: Mapping[str, Any], folder: Path) -> Study:
@@ -110,8 +111,10 @@ def _read(content: Mapping[str, Any], folder: Path) -> Study:
     if source is not None:
         document |= {"model": tables["model"].strip(), "model_source": source}
     meaning = document | ({"model": model.name, "model_source": without_layout(source)} if source else {})
+    by_bytecode = dict(meaning)
     if isinstance(tables["model"], Model):
         meaning["model_source"] = digest(model)
+        by_bytecode["model_source"] = digest(model, by_bytecode=True)
     return Study(
         model=model,
         measures=to_solve if optimize else measures,
@@ -127,6 +130,7 @@ def _read(content: Mapping[str, Any], folder: Path) -> Study:
         transient=transient,
         document=as_json(document),
         fingerprint=fingerprint(meaning),
+        bytecode_fingerprint=fingerprint(by_bytecode),
     )
 
 

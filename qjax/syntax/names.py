@@ -6,6 +6,7 @@ from typing import Any
 
 from qjax.errors import InputError, unknown_name
 from qjax.limits import MAX_NAME_LENGTH
+from qjax.syntax.text import without_invisible
 
 _GREEK = str.maketrans(
     {
@@ -33,7 +34,7 @@ _GREEK = str.maketrans(
 
 def spell_out(name: str) -> str:
     """`λ₁` becomes `lam1`."""
-    return unicodedata.normalize("NFKC", name).strip().translate(_GREEK)
+    return unicodedata.normalize("NFKC", without_invisible(name)).strip().translate(_GREEK)
 
 
 def _loose(name: str) -> str:

@@ -82,9 +82,14 @@ def decode(content: bytes, encoding: str | None = None, symbols: bool = True) ->
     if "\0" in text:
         raise InputError("This is not a text file. Save it as UTF-8 text.")
     if not text.isascii():
-        text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
+        text = unicodedata.normalize("NFC", without_invisible(text))
     text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     return _CODE_FENCE.sub("", text) if "```" in text else text
+
+
+def without_invisible(text: str) -> str:
+    """Without the marks of no width that come along when text is pasted."""
+    return text if text.isascii() else _INVISIBLE.sub("", text)
 
 
 def _evident_encoding(content: bytes) -> str | None:
@@ -127,7 +132,7 @@ def _from_code_page(content: bytes, symbols: bool) -> str:
 
 def number_from_text(text: str) -> float:
     """A lone point or comma is read as the decimal mark. Callers deal with `TWO_READINGS`."""
-    digits = text.strip().translate(_AS_ASCII).lower()
+    digits = without_invisible(text).strip().translate(_AS_ASCII).lower()
     percent = digits.endswith("%")
     digits = digits.removesuffix("%").rstrip()
     if not _PLAIN_NUMBER.fullmatch(digits):

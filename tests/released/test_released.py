@@ -22,7 +22,7 @@ from qjax.studies.study import read_study
 DATA = Path(__file__).with_name("data")
 RECORD = json.loads((DATA / "interface.json").read_text())
 OLD = runpy.run_path(str(Path(__file__).with_name("released_studies.py")))
-# The fingerprint of a model object covers the bytecode of its functions, which each Python makes differently.
+# The released fingerprint of a model object covers the bytecode of its functions, which each Python makes differently.
 same_python = pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="recorded with Python 3.11")
 
 
@@ -75,7 +75,7 @@ def test_a_built_in_model_keeps_its_names_and_its_fingerprint(name):
 @same_python
 @pytest.mark.parametrize("name", RECORD["fingerprints"])
 def test_a_study_keeps_its_fingerprint(name):
-    assert read_study(OLD["FINGERPRINTED"][name]).fingerprint == RECORD["fingerprints"][name]
+    assert read_study(OLD["FINGERPRINTED"][name]).bytecode_fingerprint == RECORD["fingerprints"][name]
 
 
 def test_all_that_a_user_writes_in_a_model_counts():
