@@ -13,6 +13,8 @@ import numpy as np
 from qjax.errors import InputError, unknown_name
 from qjax.limits import MAX_EXPONENT, MAX_EXPRESSION_DEPTH, MAX_EXPRESSION_LENGTH
 from qjax.syntax.names import find_name, resolve_name, spell_out
+from qjax.syntax.rounding import ROUNDINGS
+from qjax.syntax.text import without_invisible
 
 FUNCTIONS = ("abs", "ceil", "exp", "expm1", "floor", "log", "log10", "log1p", "log2", "max", "min", "round", "sqrt")
 
@@ -99,8 +101,10 @@ def number_text(value: float) -> str:
 def _apply(xp: Any, operation: str, arguments: list[Any]) -> Any:
     if operation == "power" and xp is jnp and isinstance(arguments[1], float) and arguments[1].is_integer():
         return jnp.asarray(arguments[0]) ** int(arguments[1])  # Its derivatives are finite at 0 and below.
-    function = getattr(xp, operation)
     with np.errstate(all="ignore"):
+        if operation in ROUNDINGS:
+            return ROUNDINGS[operation](xp, *arguments)
+        function = getattr(xp, operation)
         return functools.reduce(function, arguments) if len(arguments) > 1 else function(arguments[0])
 
 
@@ -112,7 +116,7 @@ class _Parser:
             raise InputError(f"An expression must be text in quotes; got {text!r:.60}.")
         if len(text) > MAX_EXPRESSION_LENGTH:
             raise InputError(f"The expression has {len(text):,} characters; the limit is {MAX_EXPRESSION_LENGTH:,}.")
-        self.text = text.translate(_TYPOGRAPHY)
+        self.text = without_invisible(text).translate(_TYPOGRAPHY)
         self.names = None if names is None else list(names)
         self.families = list(families)
         self.tokens = [(match.lastgroup, match.group(), match.start()) for match in _TOKEN.finditer(self.text)]
@@ -231,6 +235,10 @@ class _Parser:
             self.fail(f"{name} needs an argument, as in {name}(0.9)")
         return resolve_name("name", name, self.names)
 
+    def check_comma(self) -> None:
+        if self.tokens[self.position - 1][0] == "number":
+            self.fail("Write decimals with a point, as in 0.5, and a space after the comma between two arguments")
+
     def call(self, name: str) -> None:
         function = find_name(name, [*FUNCTIONS, *self.families])
         if function is None and self.names is not None:
@@ -239,6 +247,8 @@ class _Parser:
             raise unknown_name("function", name[:60], [*FUNCTIONS, *self.families])
         count = 0
         while count == 0 or self.token == ",":
+            if function in ROUNDINGS and re.fullmatch("[0-9],[0-9]", self.text[self.offset - 1 : self.offset + 2]):
+                self.check_comma()
             self.take()
             self.sum()
             count += 1
@@ -246,6 +256,9 @@ class _Parser:
         if function in ("min", "max"):
             if count < 2:
                 self.fail(f"{function} takes two or more arguments")
+        elif function in ROUNDINGS:
+            if count > 2:
+                self.fail(f"{name} takes one or two arguments. Write decimals with a point, as in 0.5")
         elif count > 1:
             self.fail(f"{name} takes one argument. Write decimals with a point, as in 0.5")
         if function in FUNCTIONS:

@@ -44,6 +44,40 @@ def test_arrays_and_derivatives():
     assert jax.hessian(lambda theta: expression.evaluate({"theta": theta, "lam": 1}))(0.0) == 2
 
 
+@pytest.mark.parametrize(
+    ("text", "x", "expected"),
+    [
+        ("ceil(x / (1 - 0.3))", 21, 30),
+        ("ceil(x)", 30.0000000000001, 31),
+        ("ceil(x)", 1e-20, 1),
+        ("floor(x * 100)", 4.35, 435),
+        ("floor(x)", -2.5, -3),
+        ("floor(x)", 1e17, 1e17),
+        ("round(x)", 2.5, 3),
+        ("round(x)", -0.5, -1),
+        ("round(x)", 123456789012345, 123456789012345),
+        ("round(x, 2)", 1.005, 1.01),
+        ("round(x, -2)", 1250, 1300),
+        ("ceil(x, 0.1)", 0.21, 0.3),
+        ("floor(x, 5)", 14, 10),
+    ],
+)
+def test_rounding_is_that_of_a_spreadsheet(text, x, expected):
+    expression = parse_expression(text)
+    assert expression.evaluate({"x": x}) == parse_expression(text.replace("x", repr(x))).evaluate({}) == expected
+    value, slope = jax.value_and_grad(lambda x: expression.evaluate({"x": x}))(jax.numpy.asarray(float(x)))
+    assert (value, slope) == (pytest.approx(expected, rel=1e-15), 0)
+
+
+def test_rounding_agrees_with_exact_fractions():
+    agents, percent = np.mgrid[1:400, 0:90].reshape(2, -1)
+    values = {"c": agents, "s": percent / 100}
+    above, below = 100 * agents, 100 - percent
+    exact = {"ceil": -(-above // below), "floor": above // below, "round": (2 * above + below) // (2 * below)}
+    for name, expected in exact.items():
+        assert (parse_expression(f"{name}(c / (1 - s))").evaluate(values) == expected).all()
+
+
 def test_a_constraint_always_means_left_at_most_right():
     for text in ("mean_wait <= 2*N", "2*N ≥ mean_wait", "mean_wait < 2*N"):
         constraint = parse_constraint(text, NAMES)
@@ -65,6 +99,7 @@ def test_a_constraint_always_means_left_at_most_right():
         ("lam if N else n", "operator"),
         ("2 lam", "operator such as . is missing"),
         ("0,5*lam", "decimals with a point"),
+        ("round(lam / 0,7)", "decimals with a point"),
         ("9**9**9**9", "too large"),
         ("lam**1e6", "too large"),
         ("1e999", "too large"),
