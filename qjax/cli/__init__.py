@@ -5,7 +5,9 @@ what is heavy inside its command, so that no command pays for another's librarie
 """
 
 import importlib
+import io
 import pkgutil
+import sys
 import warnings
 from typing import Any
 
@@ -19,6 +21,13 @@ NO_ANSWER, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 
 class _Commands(click.Group):
+    def main(self, *args: Any, **options: Any) -> Any:
+        for stream in (sys.stdout, sys.stderr):
+            # A terminal that lacks a letter shows its code instead.
+            if isinstance(stream, io.TextIOWrapper) and not stream.encoding.lower().startswith("utf"):
+                stream.reconfigure(errors="backslashreplace")
+        return super().main(*args, **options)
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return sorted(module.name for module in pkgutil.iter_modules(__path__) if not module.name.startswith("_"))
 
