@@ -44,7 +44,8 @@ def far_drift(generator: Generator) -> tuple[Drift, Table]:
                 rates.append(Spread([factor * timed.rate for factor in factors], which, np.repeat(own, len(rows))))
     table = Table(Spread.joined(rates))
     source, target, jump = np.concatenate(moves, axis=1)
-    return Drift(levels, order, source, target, jump, table.index), table
+    may_open = not all(_is_polynomial(generator, stretch) for stretch in at_top)
+    return Drift(levels, order, source, target, jump, table.index, may_open), table
 
 
 def _is_polynomial(generator: Generator, stretch: Stretch) -> bool:

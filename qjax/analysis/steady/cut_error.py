@@ -2,63 +2,85 @@
 
 The levels above the last that is known to be right are the edge. The error of a measure is estimated as SAFETY times
 the share of it that comes from the edge, which for a cut is the top eighth of the levels. Whatever falls off at least
-geometrically has far less beyond the cut than there. The drift far above the cut shows where that does not hold.
+geometrically has far less beyond the cut than there. Three things can break that, and each is looked for: a
+reward that starts or grows above the cut, a drift far above it, and a derivative that reaches further than the value.
 """
 
 import functools
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
+from qjax.analysis.steady.edge import NEGLIGIBLE, ByPoint, Edge, RewardTerms
+from qjax.analysis.steady.slope_error import slope_error
 from qjax.arrays import Arrays
 from qjax.compiler.far_levels import far_drift
+from qjax.compiler.far_rewards import far_reward
 from qjax.compiler.generator import Generator
+from qjax.expressions.spans import FAR
+from qjax.expressions.table import Table
+from qjax.language.measure_names import Offer
 from qjax.limits import MAX_LEVEL
 from qjax.qbd.steady_state import SteadyState
 
 TOLERANCE = 1e-9
 SAFETY = 10
-# A reward that still comes largely from an edge as rare as this has no finite mean.
+# A reward that still comes largely from an edge as rare as this has no finite mean, unless it is itself that rare.
 HOPELESS_SHARE, HOPELESS_MASS = 0.05, 1e-60
 
-ByPoint = Float[Array, " points"]
 _far_drift = functools.lru_cache(maxsize=128)(far_drift)
+_far_reward = functools.lru_cache(maxsize=1024)(far_reward)
 
 
 class CutError:
-    """`error` grows to cover each measure that is noted. `level` is the last that is known to be right."""
+    """`error` grows to cover each measure that is noted. `level` is the last that is known to be right.
+
+    Given no such level, the steady state is exact, and only a cap on a tagged customer's chain is judged.
+    """
 
     def __init__(self, generator: Generator, steady: SteadyState, arrays: Arrays, level: int | None) -> None:
         points = len(steady.rates)
         self.generator = generator
+        self.arrays = arrays
         self.level = level or generator.extent.cut
-        self.error = self.mass = self._highest_rise = jnp.zeros(points)
+        self.error = self.mass = self._highest_rise = reach = jnp.zeros(points)
         self.unstable = self._hopeless = self._grows = jnp.zeros(points, bool)
-        if level is None:
-            return
-        self.edge = steady.above(level)
-        self.mass = self.edge.sums(jnp.ones(1), np.arange(len(generator.chain.level)), 0, 0, 1)[:, 0]
-        if generator.extent.is_cut:
-            self._look_far(steady, arrays)
+        self._opening: ByPoint | None = None
+        self._terms: RewardTerms | None = None
+        if level is not None and generator.extent.is_cut:
+            reach = self._look_far(steady, arrays)
+        self._edge = Edge(generator, steady, self.level if level is None else level, reach)
+        self.edge = self._edge.part
+        # The cap in a finite buffer leaves out high levels too. That in an endless line does not.
+        self._needs_rare_edge = level is not None or generator.is_finite
+        if level is not None:
+            self.mass = self._edge.mass
         if generator.known_to(None) == level:
             self.note(self.mass, 1.0)
 
-    def _look_far(self, steady: SteadyState, arrays: Arrays) -> None:
+    def _look_far(self, steady: SteadyState, arrays: Arrays) -> ByPoint:
+        """Gives the reach of a climb."""
         drift, table = _far_drift(self.generator)
         occurs = steady.probabilities(np.arange(*steady.chain.first[-2:])) > 0
         occurs |= ~occurs.any(-1, keepdims=True)  # levels too rare for a double still have their drift
-        self.unstable, self._highest_rise = drift.judge(table.evaluate(arrays, (len(occurs),)), occurs)
+        far = drift.judge(table.evaluate(arrays, (len(occurs),)), occurs)
+        self.unstable = far.unstable
+        self._highest_rise = far.highest_rise
+        self._opening = far.opening if drift.may_open else None
         self.error = jnp.where(self._highest_rise > 0, jnp.inf, self.error)
+        return far.reach
 
     @functools.cached_property
     def traffic(self) -> ByPoint:
         """The rate of the moves that change the level in the edge."""
         return self.edge.flows(self.generator.chain.step != 0, 0, 1)[:, 0]
 
-    def note(self, in_edge: ByPoint, whole: ByPoint | float) -> ByPoint:
-        in_edge, whole = lax.stop_gradient((in_edge, whole))
+    def note(self, in_edge: ByPoint, whole: ByPoint | float, power: int = 0) -> ByPoint:
+        """For a measure that grows as this power of the level."""
+        in_edge, whole = lax.stop_gradient((in_edge * self._edge.growth(power), whole))
         share = jnp.where(in_edge == 0, 0, in_edge / jnp.abs(whole))
         self.cover(SAFETY * share)
         return share
@@ -67,10 +89,35 @@ class CutError:
         """What is proved needs no margin."""
         self.note(at_most / SAFETY, whole)
 
-    def note_reward(self, in_edge: ByPoint, whole: ByPoint) -> None:
-        share = self.note(in_edge, whole)
+    def note_rewards(
+        self, offers: Sequence[Offer], table: Table, states: np.ndarray, to: np.ndarray, weights: np.ndarray
+    ) -> None:
+        """The other arguments are as in RewardTerms."""
+        far = {
+            column: _far_reward(self.generator, offer.name, offer.measure, self.level)
+            for column, offer in enumerate(offers)
+            if self.generator.known_to(offer.measure) < FAR
+        }
+        if not far:
+            return
+        self._terms = RewardTerms(table, states, to, weights, len(offers), far)
+        outer, whole = self._edge.rewards(self._terms, self.arrays)
+        if self._opening is not None:
+            # A move that begins above the cut may lead to a phase that earns, and that has not been seen.
+            share = jnp.maximum(self._edge.share_above(self._opening[:, None]), NEGLIGIBLE)
+            outer += jnp.where(self._opening[:, None] < jnp.inf, self.mass[:, None] * share, 0)
+        for column in range(len(far)):
+            self._note_reward(outer[:, column], whole[:, column])
+
+    def _note_reward(self, outer: ByPoint, whole: ByPoint) -> None:
+        share = self.note(outer, whole)
         self._grows |= (SAFETY * share > TOLERANCE) & (SAFETY * self.mass < TOLERANCE)
-        self._hopeless |= ~(share < HOPELESS_SHARE) & (self.mass < HOPELESS_MASS)
+        self._hopeless |= ~(share < HOPELESS_SHARE) & ~(whole < HOPELESS_MASS**0.5) & (self.mass < HOPELESS_MASS)
+
+    def note_derivatives(self) -> None:
+        """After the rewards."""
+        if self._needs_rare_edge:
+            self.cover(slope_error(self._edge, self._terms, self.arrays))
 
     def cover(self, error: ByPoint) -> None:
         self.error = jnp.maximum(self.error, error)

@@ -10,6 +10,7 @@ from jax import Array
 
 from qjax.analysis.steady.cut_error import SAFETY, CutError
 from qjax.analysis.steady.periods import Distribution, PassagePlan
+from qjax.analysis.steady.slope_error import without_answer
 from qjax.analysis.steady.waits import WaitPlan
 from qjax.arrays import Arrays
 from qjax.compiler.generator import Generator
@@ -131,13 +132,16 @@ class Evaluation:
         values = [
             self.limits.rounded(x, self.system.offers.get(it.name)) for x, it in zip(values, self.requests, strict=True)
         ]
-        check = self.cut_error
+        if check := self.cut_error:
+            check.note_derivatives()
         good = self.solved & self.trusted & (check.is_small if check else True)
         code = jnp.where(self.solved & ~(good & self.accurate), NOT_CONVERGED, self.status).astype(jnp.int32)
-        values = [_where_it_exists(code == OK if array is None else good, value) for value in values]
+        kept = code == OK if array is None else good
         if check is None:
-            return Evaluated(values, code)
-        better_cut = jnp.where(self.solved & ~check.is_small, check.better_cut(), 0)
+            return Evaluated([_where_it_exists(kept, value) for value in values], code)
+        too_low = self.solved & ~check.is_small
+        values = [_where_it_exists(kept | too_low, without_answer(value, too_low)) for value in values]
+        better_cut = jnp.where(too_low, check.better_cut(), 0)
         return Evaluated(values, code, jnp.where(self.solved, check.error, jnp.nan), better_cut)
 
     def _unnamed(self, request: Request) -> Array:
@@ -166,12 +170,8 @@ class Evaluation:
         table = Table(spread)
         rates = table.evaluate(self.arrays, (self.points,))
         sums = self.steady.sums(rates, states, table.index, to, len(offers), weights)
-        checks = {column: check for column, offer in enumerate(offers) if (check := self._edge_of(offer.measure))}
-        if checks and self.cut_error:
-            sizes = jnp.abs(rates), states, table.index, to, len(offers), np.abs(weights)
-            in_edge, whole = self.cut_error.edge.sums(*sizes), self.steady.sums(*sizes)
-            for column, check in checks.items():
-                check.note_reward(in_edge[:, column], whole[:, column])
+        if self.cut_error:
+            self.cut_error.note_rewards(offers, table, states, to, weights)
         return {offer.measure: jnp.where(self.solved, sums[:, column], 1.0) for column, offer in enumerate(offers)}
 
     def _observed(self, offer: Offer, arguments: Any) -> Array:
@@ -225,7 +225,7 @@ class Evaluation:
             size = law.moment(power) / float(2 * check.level) ** power
             if offer.statistic in ("tail", "quantile"):
                 size = (value if offer.statistic == "tail" else 1 - arguments).min(-1)
-            check.note(check.mass * exists, law.mass * size)
+            check.note(check.mass * exists, law.mass * size, power)
         return _where_it_exists(exists, value)
 
     def _of_a_time_or_count(self, offer: Offer, arguments: Any) -> Array:
@@ -233,8 +233,9 @@ class Evaluation:
         law, exists = found.law, found.rate > TOO_RARE
         if check := self._edge_of(offer.measure):
             # Only one that sees a move in the edge is wrong, but its time may be as long as the levels are many.
-            longer = float(check.level) ** max(_highest_power(offer, arguments) - 1, 0)
-            check.note(check.traffic * longer * (found.rate_above_0 > TOO_RARE), found.rate_above_0)
+            power = _highest_power(offer, arguments)
+            longer = float(check.level) ** max(power - 1, 0)
+            check.note(check.traffic * longer * (found.rate_above_0 > TOO_RARE), found.rate_above_0, power)
         if found.cut_short is not None and self.cut_error:
             longer = float(self.generator.top) ** max(_highest_power(offer, arguments) - 1, 0)
             self.cut_error.note_bound(found.cut_short * longer * (found.rate_above_0 > TOO_RARE), found.rate_above_0)
