@@ -11,13 +11,18 @@ from qjax.optimizer.goal import Goal
 from qjax.optimizer.optimum import Findings, blank_table, put_rows
 from qjax.optimizer.search.found import Found
 from qjax.optimizer.search.trials import Trials
+from qjax.optimizer.search.unanswered import lowest_unanswered_cost
 
 
 class Answer(NamedTuple):
-    """The results for one choice of the sizes. `best` also holds the least bad policy where none is feasible."""
+    """The results for one choice of the sizes. `best` also holds the least bad policy where none is feasible.
+
+    `unanswered_cost` is how cheap a policy that could not be solved might be.
+    """
 
     table: Findings
     best: Found
+    unanswered_cost: np.ndarray
 
 
 def report(goal: Goal, trials: Trials) -> Answer:
@@ -28,7 +33,6 @@ def report(goal: Goal, trials: Trials) -> Answer:
     defined = np.isin(trials.everyone, least_bad.answered().owner)
     invalid = ~defined & (seen[:, status.OK] | (seen[:, status.INVALID] & (seen.sum(-1) == 1)))
     table["status", ""][:] = np.where(invalid, status.INVALID, status.INFEASIBLE)
-    table["status", ""][seen[:, status.NOT_CONVERGED] & (seen.sum(-1) == 1)] = status.NOT_CONVERGED
     table["status", ""][trials.unsettled & trials.is_cut] = status.NOT_CONVERGED
 
     best = least_bad.feasible()
@@ -43,7 +47,7 @@ def report(goal: Goal, trials: Trials) -> Answer:
         table["binding_bounds", control.name][rows] = _side(value, low, high)
     for key, neighbour in trials.neighbours(best):
         _note_neighbour(goal, table, key, neighbour)
-    return Answer(table, least_bad)
+    return Answer(table, least_bad, lowest_unanswered_cost(trials))
 
 
 def combine_sizes(goal: Goal, answers: Mapping[tuple[int, ...], Answer], count: int) -> Findings:
@@ -62,8 +66,10 @@ def combine_sizes(goal: Goal, answers: Mapping[tuple[int, ...], Answer], count: 
             table["binding_bounds", name][won] = _side(size, *goal.over[name])
             for move in (-1, 1):
                 if other := answers.get((*sizes[:index], size + move, *sizes[index + 1 :])):
-                    table["neighbours", f"{name}{move:+}"][won] = np.inf
+                    table["neighbours", f"{name}{move:+}"][won & (other.unanswered_cost == np.inf)] = np.inf
                     _note_neighbour(goal, table, f"{name}{move:+}", other.best.take(won[other.best.owner]))
+    unanswered = np.min([answer.unanswered_cost for answer in answers.values()], axis=0)
+    table["status", ""][unanswered < np.nan_to_num(table["cost", ""], nan=np.inf)] = status.NOT_CONVERGED
     return table
 
 
@@ -74,7 +80,8 @@ def _side(value: np.ndarray | int, low: np.ndarray | float, high: np.ndarray | f
 
 def _note_neighbour(goal: Goal, table: Findings, key: str, neighbour: Found) -> None:
     rows, outcome = neighbour
-    table["neighbours", key][rows] = np.where(outcome.violation == 0, outcome.cost, np.inf)
+    without_cost = np.where(outcome.code == status.NOT_CONVERGED, np.nan, np.inf)
+    table["neighbours", key][rows] = np.where(outcome.violation == 0, outcome.cost, without_cost)
     cheaper = outcome.cost < table["cost", ""][rows]
     for index, formula in enumerate(goal.formulas[1:]):
         table["binding_constraints", formula.text][rows] |= cheaper & outcome.broken[:, index]
