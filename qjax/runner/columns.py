@@ -1,12 +1,13 @@
 """From a span of a study's points to columns of results."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from qjax import analysis, status
+from qjax.analysis.steady.first_cut import may_be_approximate
 from qjax.run.progress import advance
 from qjax.runner.sensitivities import with_derivatives
 from qjax.studies.groups import Group, as_batch, groups, probe
@@ -83,8 +84,24 @@ def _blanks(study: Study) -> dict[str, Any]:
         from qjax.optimizer import result_columns
 
         blanks = result_columns(study)
-    names = [*study.measures, *study.columns, *study.derivatives, *([ERROR_BOUND] if study.transient else [])]
+    names = [*study.measures, *study.columns, *study.derivatives, *([ERROR_BOUND] if _has_a_bound(study) else [])]
     return blanks | dict.fromkeys(names, np.nan) | {"status": np.int32(status.INVALID)}
+
+
+def _has_a_bound(study: Study) -> bool:
+    """A steady study may have given the name to a column of its own."""
+    return not study.optimize and ERROR_BOUND not in (*study.design.columns, *study.measures, *study.columns)
+
+
+def columns_to_drop(study: Study, stored: list[str] | None) -> set[str]:
+    """A steady sweep keeps `error_bound` if that can be above 0. Once it has `stored` columns, it keeps to those."""
+    if study.transient or not _has_a_bound(study):
+        return set()
+    if stored is not None:
+        return {ERROR_BOUND} - set(stored)
+    calls = _typical_calls(study)
+    is_kept = any(may_be_approximate(study.model, study.measures_to_solve, bounds, **it) for bounds, it in calls)
+    return set() if is_kept else {ERROR_BOUND}
 
 
 def _solve(study: Study, group: Group, values: dict[str, Any]) -> dict[str, Any]:
@@ -105,7 +122,10 @@ def _solve(study: Study, group: Group, values: dict[str, Any]) -> dict[str, Any]
 
 def _stationary(study: Study, group: Group, values: dict[str, Any]) -> tuple[dict[str, Any], Any]:
     solution = analysis.solve(study.model, study.measures_to_solve, group.bounds, **_params(study, values))
-    return _stored(study, values, solution.measures), solution.status.code
+    results = _stored(study, values, solution.measures)
+    if _has_a_bound(study):
+        results[ERROR_BOUND] = solution.error_bound
+    return results, solution.status.code
 
 
 def _transient(study: Study, spec: TransientSpec, values: dict[str, Any]) -> tuple[dict[str, Any], Any]:
@@ -141,12 +161,10 @@ def chunk_size(study: Study, memory_bytes: int, pass_bytes: int | None = None) -
     `memory_bytes` is for the host. A device with a memory of its own takes `pass_bytes` at a time.
     """
     solver_bytes = 1
-    for group in probe(study, study.design.size):
-        for _, values in group.calls(1):
-            params = _params(study, values | _typical_policy(study))
-            needed = analysis.bytes_per_point(study.model, study.measures_to_solve, group.bounds or None, **params)
-            solver_bytes = max(solver_bytes, needed)
-            break
+    for bounds, params in _typical_calls(study):
+        solver_bytes = max(
+            solver_bytes, analysis.bytes_per_point(study.model, study.measures_to_solve, bounds, **params)
+        )
     columns = 1 + len(study.design.columns) + len(_blanks(study))
     solves = _SOLVES_PER_OPTIMUM if study.optimize else 1
     size = min(
@@ -156,6 +174,14 @@ def chunk_size(study: Study, memory_bytes: int, pass_bytes: int | None = None) -
     )
     size = 1 << max(size.bit_length() - 1, 0)
     return max(size // _times(study), 1) * _times(study)
+
+
+def _typical_calls(study: Study) -> Iterator[tuple[Mapping[str, int] | None, Mapping[str, Any]]]:
+    """The bounds and the parameters of one point in each group, among scattered points."""
+    for group in probe(study, study.design.size):
+        for _, values in group.calls(1):
+            yield group.bounds or None, _params(study, values | _typical_policy(study))
+            break
 
 
 def _typical_policy(study: Study) -> dict[str, float]:

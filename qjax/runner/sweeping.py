@@ -15,10 +15,11 @@ from qjax import status
 from qjax._version import __version__
 from qjax.errors import InputError
 from qjax.results.manifest import Manifest
-from qjax.results.store import as_folder
+from qjax.results.store import StoredSweep, as_folder
 from qjax.results.writer import Writer, open_writer
 from qjax.run.progress import progress_bar
 from qjax.runner.columns import chunk_size as fitting_chunk_size
+from qjax.runner.columns import columns_to_drop
 from qjax.runner.in_memory import sweep_to_table
 from qjax.runner.local import Runner, local_runner
 from qjax.runner.resuming import StudySource, read_to_resume
@@ -114,8 +115,9 @@ def sweep(
         manifest = _describe(checked, int(chunk_size or fitting_chunk_size(checked, budget, runner.pass_memory())))
         writer = stack.enter_context(open_writer(folder, manifest, overwrite))
         kept = writer.counts.total()
+        dropped = columns_to_drop(checked, StoredSweep(folder).schema().names if kept else None)
         try:
-            solve_seconds = _fill(writer, runner, progress)
+            solve_seconds = _fill(writer, runner, dropped, progress)
         except (OSError, MemoryError, KeyboardInterrupt) as error:
             stored = f"{writer.counts.total():,} of {manifest.points:,} points are safe in {folder}"
             error.add_note(f"{stored}. Run the same sweep again to resume.")
@@ -160,7 +162,7 @@ def _runner(study: Study, device: str | None, scheduler: Any) -> contextlib.Abst
     return cluster_runner(study, device, scheduler)
 
 
-def _fill(writer: Writer, runner: Runner, progress: bool) -> float:
+def _fill(writer: Writer, runner: Runner, dropped: set[str], progress: bool) -> float:
     """Solve what is missing while another thread writes, and return the seconds spent solving."""
     solve_seconds = 0.0
     done = writer.counts.total()
@@ -171,7 +173,8 @@ def _fill(writer: Writer, runner: Runner, progress: bool) -> float:
         contextlib.closing(runner.solve(writer.missing(), writer.manifest.chunk_size)) as chunks,
     ):
         for start, columns, seconds in chunks:
-            writes.append(thread.submit(writer.add, start, columns))
+            stored = {name: column for name, column in columns.items() if name not in dropped}
+            writes.append(thread.submit(writer.add, start, stored))
             solve_seconds += seconds
             done += len(columns["point"])
             bar.update(done - bar.n)

@@ -1,15 +1,16 @@
-"""The cut at which a plain solve would start, for callers that must choose one before they trace."""
+"""What is known of a solve's truncation before it runs: the cut at which it starts, and whether there is any."""
 
 from collections.abc import Mapping
 from typing import Any
 
-from qjax.analysis.steady.running import fitted, widths_of
+from qjax.analysis.steady.fixed_times import has_fixed_times
+from qjax.analysis.steady.running import Fitted, fitted, widths_of
 from qjax.analysis.steady.solving import Names, requests_for
 from qjax.calls.binding import bind
 from qjax.language import Model
 from qjax.models import get_model
 from qjax.plan.formulas import Request
-from qjax.plan.problem import problem_for
+from qjax.plan.problem import Problem, problem_for
 from qjax.plan.system import ModelSystem
 
 
@@ -18,8 +19,18 @@ def first_cut(
 ) -> int | None:
     """None if these measures rest on no cut. Give the result to `solve` as `bounds={"level": cut}`."""
     model = get_model(model)
-    requests: tuple[Request, ...] = tuple(requests_for(model.offers, measures, model.name).values())
     problem = problem_for(model, bind(model, params, bounds, refuse_invalid=False))
-    fits = [fitted(it, requests, widths_of(part)) for it, part in zip(problem.systems, problem.parts, strict=True)]
-    resting = [it.system for it in fits if it.rests_on_cut or it.is_capped]
+    resting = [it.system for it in _truncated(model, problem, measures)]
     return max((it.cut for it in resting if isinstance(it, ModelSystem) and not it.generator.is_finite), default=None)
+
+
+def may_be_approximate(model: Model, measures: Names, bounds: Mapping[str, int] | None, **params: Any) -> bool:
+    """Whether `error_bound` can be above 0, at these or at any other values of the rates."""
+    problem = problem_for(model, bind(model, params, bounds, refuse_invalid=False))
+    return any(map(has_fixed_times, problem.systems)) or bool(_truncated(model, problem, measures))
+
+
+def _truncated(model: Model, problem: Problem, measures: Names) -> list[Fitted]:
+    requests: tuple[Request, ...] = tuple(requests_for(model.offers, measures, model.name).values())
+    fits = [fitted(it, requests, widths_of(part)) for it, part in zip(problem.systems, problem.parts, strict=True)]
+    return [it for it in fits if it.rests_on_cut or it.is_capped]
