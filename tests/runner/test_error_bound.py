@@ -25,7 +25,7 @@ def test_a_chain_that_is_cut(more):
 def test_a_fixed_time_among_others():
     params = {"arrivals": "EXA", "lam": 0.5, "mu": 1, "c": 1}
     study = {"model": "map_ph_c", "measures": ["mean_wait"], "params": params}
-    table = qjax.sweep(study | {"sweep": {"service": ["EXS", {"type": "fixed"}]}}, progress=False)
+    table = qjax.sweep(study | {"sweep": {"service": ["EXS", {"kind": "fixed"}]}}, progress=False)
     assert table["error_bound"][0] == 0 and table["error_bound"][1] <= 1e-6
 
 

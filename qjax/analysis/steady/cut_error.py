@@ -58,6 +58,10 @@ class CutError:
         self._needs_rare_edge = level is not None or generator.is_finite
         if level is not None:
             self.mass = self._edge.mass
+        if generator.extent.is_cut and generator.chain.sizes[-1] > 1:
+            # What is left in the edge is a rare climb, which goes on past the highest cut.
+            is_flat = self._edge.decay < SAFETY / MAX_LEVEL
+            self._hopeless = (reach > MAX_LEVEL / SAFETY) & is_flat & (SAFETY * self.mass < TOLERANCE)
         if generator.known_to(None) == level:
             self.note(self.mass, 1.0)
 

@@ -23,6 +23,7 @@ ByReward = Float[Array, "points rewards"]
 
 # Levels rarer than this share of the edge may hold a reward that overflows. They count only against a mean of 0.
 NEGLIGIBLE = 1e-100
+STEEPEST_DECAY = 1e3
 
 
 class RewardTerms(NamedTuple):
@@ -56,15 +57,16 @@ class Edge:
 
     def share_above(self, levels: Float[Array | np.ndarray, "... levels"]) -> Float[Array, "points levels"]:
         """An estimate of the share of the edge's probability that lies at or above each level."""
-        return jnp.exp(-self._decay[:, None] * jnp.maximum(levels - self.level - 1, 0))
+        decay = jnp.minimum(self.decay, 1 / self.reach)
+        return jnp.exp(-decay[:, None] * jnp.maximum(levels - self.level - 1, 0))
 
     @functools.cached_property
-    def _decay(self) -> ByPoint:
-        """The fall in the logarithm of the probability, for each level."""
+    def decay(self) -> ByPoint:
+        """The fall in the logarithm of the probability, for each level just below the edge."""
         width = max(self.level // 8, 1)
         lower, upper = (_mass(self.steady.above(self.level - steps * width)) for steps in (2, 1))
         seen = jnp.log((lower - upper) / (upper - self.mass)) / width
-        return lax.stop_gradient(jnp.minimum(jnp.where(seen > 0, jnp.minimum(seen, 1e3), 0), 1 / self.reach))
+        return lax.stop_gradient(jnp.where(seen > 0, jnp.minimum(seen, STEEPEST_DECAY), 0))
 
     def rewards(self, terms: RewardTerms, arrays: Arrays) -> tuple[ByReward, ByReward]:
         """For each of `terms.far`, the size of what it earns in the edge and beyond, and of what it earns in all."""

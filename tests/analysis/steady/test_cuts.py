@@ -92,7 +92,7 @@ def test_a_phase_that_is_entered_only_above_the_first_cut():
 
 def test_a_rare_long_outage_counts_for_as_far_as_it_climbs():
     point = {"lam": 20.0, "xi": 1e-14, "r": 1e-2}
-    found = qjax.solve(OUTAGES, "mean_level", {"level": 128}, mu=1.0, **point | {"xi": 1e-16, "r": 1e-5})
+    found = qjax.solve(OUTAGES, "mean_level", mu=1.0, **point | {"xi": 1e-16, "r": 1e-5})
     assert found.status == "not_converged" and found.error_bound > 1e-6
     found = qjax.solve(OUTAGES, ["mean_level", "level_moment(2)"], mu=1.0, **point)
     assert_allclose(found.measures["mean_level"], mean_with_outages(**point), rtol=1e-9)
