@@ -60,7 +60,7 @@ class Solution(Result):
     @property
     def error_bound(self) -> Array:
         """Each point's estimated relative error from a cut or an extrapolation; 0 where there is neither."""
-        return jax.numpy.zeros(self.status.shape) if self._error_bound is None else self._error_bound
+        return jax.device_put(np.zeros(self.status.shape)) if self._error_bound is None else self._error_bound
 
     @property
     def R(self) -> Array:
