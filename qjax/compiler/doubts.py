@@ -4,14 +4,18 @@ import warnings
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from qjax.arrays import Arrays
+from qjax.compiler.events import KILLING
 from qjax.compiler.generator import Family, Generator
 from qjax.errors import ModelError
+from qjax.expressions.equality import ROUNDING
 from qjax.expressions.symbols import Expr
-from qjax.expressions.table import Spread, Table
+from qjax.expressions.table import Spread, Table, is_steep
 from qjax.language.transitions import ALARM
+from qjax.limits import LARGEST_VALUE
 from qjax.qbd.chain import gather_sums
 
 
@@ -25,6 +29,19 @@ class Doubts:
         self.table = Table(self._spread)
         # (p.M - s.n) * p.lam is negative only above the level at which it is 0, where the chain never gets.
         self._may_be_closed = any(part.degree for _, part in self._doubtful) and generator.chain.step.max() <= 1
+        self._steep = np.flatnonzero(self._spread.each(is_steep))
+
+    def held_level(self, arrays: Arrays, points: int) -> Float[Array, "points 1"] | None:
+        """A level safely below the first at which a steep rate, such as exp(n), overflows; None if none is steep.
+
+        A chain may be cut far above any level that it gets to. If such rates are held at their values from this level
+        on, and it never gets there, nothing changes but that all is finite.
+        """
+        if not len(self._steep):
+            return None
+        values = self.table.evaluate(lax.stop_gradient({**arrays, KILLING: jnp.zeros((1, 1))}), (points,))
+        is_finite = jnp.isfinite(values[:, self.table.index[self._steep]])
+        return jnp.where(is_finite, LARGEST_VALUE, 3 * self._spread.level[self._steep] // 4).min(-1, keepdims=True)
 
     def are_met(
         self, values: Float[Array, "points doubts"], rates: Float[Array, "points rates"]
@@ -32,14 +49,16 @@ class Doubts:
         return (self._are_sound(values, rates) if self._may_be_closed else _is_rate(values)).all(-1)
 
     def _are_sound(self, values: Array, rates: Array) -> Bool[Array, "points entries"]:
-        sound = _is_rate(values)[:, self.table.index]
+        values = values[:, self.table.index]
         if not self._may_be_closed:
-            return sound
+            return _is_rate(values)
         chain = self._generator.chain
         up = chain.step > 0
-        ways_up = gather_sums(1.0 * (rates != 0), chain.rate[up], chain.level[chain.source[up]], chain.top + 2)
-        highest = jnp.where((ways_up == 0).any(-1), (ways_up == 0).argmax(-1), chain.top + 1)
-        return sound | (self._spread.level > highest[:, None])
+        rising = gather_sums(jnp.abs(rates), chain.rate[up], chain.level[chain.source[up]], chain.top + 2)
+        is_closed = _falls_to_zero(rising)
+        highest = jnp.where(is_closed.any(-1), is_closed.argmax(-1), chain.top + 1)[:, None]
+        level = self._spread.level
+        return _is_rate(values) | (level > highest) | ((level == highest) & _falls_to_zero(values))
 
     def refuse(self, values: Array, rates: Array) -> None:
         """Say which transition has no valid rate at one point."""
@@ -57,6 +76,12 @@ class Doubts:
 
 def _is_rate(values: Array) -> Array:
     return (values >= 0) & (values < jnp.inf)
+
+
+def _falls_to_zero(values: Array) -> Array:
+    """Where a value is 0 but for rounding, beside the one before it. 1 - n / K need not be exactly 0 at n = K."""
+    before = jnp.pad(values, [(0, 0), (1, 0)])[:, :-1]
+    return jnp.abs(values) <= ROUNDING * jnp.where(jnp.isfinite(before), jnp.abs(before), 0)
 
 
 def _doubtful_parts(family: Family) -> list[Expr]:

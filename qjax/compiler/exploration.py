@@ -8,9 +8,10 @@ from qjax.compiler.rules import Rules
 from qjax.compiler.search import CeilingTooLow, Levels, reachable
 from qjax.compiler.settling import Settling, settling
 from qjax.compiler.steps import Options, Phase
+from qjax.expressions.equality import are_equal
 from qjax.expressions.pieces import Pieces
 from qjax.expressions.spans import FAR
-from qjax.expressions.symbols import Expr, is_close
+from qjax.expressions.symbols import Expr
 from qjax.language.measures import Mean, Measure, Picker, Seen, Share, times_named
 from qjax.limits import MAX_LEVEL, MAX_PLAIN_RUNS, TooLargeError
 
@@ -171,10 +172,10 @@ class _Explorer:
         if not occurs:
             return True
         here, above = self._rises(phase, level), self._rises(phase, level + 1)
-        return here[0] == above[0] and all(map(is_close, here[1], above[1]))
+        return here[0] == above[0] and all(map(are_equal, here[1], above[1]))
 
-    def _rises(self, phase: Phase, level: int) -> tuple[list, list[float]]:
-        """The steps up from a state and the services under way there, and generic values of all that they carry."""
+    def _rises(self, phase: Phase, level: int) -> tuple[list, list[Expr]]:
+        """The steps up from a state and the services under way there, and all that they carry."""
         options = self.rules.options(phase).at(level).value
         rising = [place for place, step in enumerate(options.steps) if step.lands(level) > level]
         shape: list = [(step.label, step.source, step.after, step.lands(level) - level) for step in options.steps]
@@ -188,7 +189,7 @@ class _Explorer:
                 values += [picked[place] for place in rising]
         servers = {name: service.servers for name, service in options.services.items()}
         described = [[shape[place] for place in rising], servers, list(options.seats), options.alarm is None]
-        return described, [value.at(level).sample for value in values]
+        return described, [value.at(level) for value in values]
 
 
 def _repeats(options: Options) -> bool:

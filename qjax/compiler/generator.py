@@ -233,6 +233,11 @@ class Generator:
         """A mask over the moves."""
         return _plain(name, self.of_moves(name, picker)) != 0
 
+    def times_picked(self, name: str, picker: Picker) -> np.ndarray:
+        """For each move, how many of the things that happen in it are picked. A function picks a move as a whole."""
+        weights = _plain(name, self.of_moves(name, picker))
+        return (weights != 0 if callable(picker) else weights).astype(int)
+
     def labels(self, level: int) -> list[Mapping[str, object]]:
         """The variables and phases of each state of a level."""
         folded = min(level, self.top + 1)

@@ -7,7 +7,8 @@ import numpy as np
 from qjax.compiler.events import Timed, timed_steps
 from qjax.compiler.exploration import HIGHEST_REWARD_DEGREE
 from qjax.compiler.generator import Generator, Stretch
-from qjax.expressions.symbols import ONE, ZERO, Expr, is_close
+from qjax.expressions.equality import are_equal
+from qjax.expressions.symbols import ONE, ZERO, Expr
 from qjax.expressions.table import Spread
 from qjax.language.measures import Flow, Mean, Reward
 from qjax.language.transitions import PLAIN, Source
@@ -74,7 +75,7 @@ def _flow_by_row(generator: Generator, stretch: Stretch, steps: list[Timed], wei
             shares[timed.step.source] = shares.get(timed.step.source, ZERO) + weight * timed.step.weight
     by_row: dict[int, Expr] = {}
     for source, share in shares.items():
-        share = ONE if source != PLAIN and is_close(share.sample, 1) else share
+        share = ONE if source != PLAIN and are_equal(share, ONE) else share
         scale = speeds[source] * share
         for row, factor in generator.phases.row_sums(source, stretch.busy).items():
             rate = generator.phases.product(factor, scale)

@@ -12,14 +12,16 @@ from pathlib import Path
 from typing import Any
 
 from qjax.compiler.batches import batch_steps
+from qjax.compiler.slots import with_counts
 from qjax.compiler.steps import Options, Phase, Step, keys_of
 from qjax.errors import ModelError, unknown_name
 from qjax.expressions import symbols
-from qjax.expressions.operations import Operation
+from qjax.expressions.equality import are_equal
+from qjax.expressions.operations import ADD, DIVIDE, MULTIPLY, SUBTRACT, Operation
 from qjax.expressions.pieces import Piece, Pieces
 from qjax.expressions.spans import Span, current_span
 from qjax.expressions.symbols import ONE, ZERO, Expr, as_expr
-from qjax.language.measures import OfState, Picker, Seen, times_named
+from qjax.language.measures import OfState, Picker, SeenInSlot, times_named
 from qjax.language.model import Model
 from qjax.language.transitions import PLAIN, SLOT, Alarm, Completion, Event, Label, Transition
 
@@ -99,7 +101,8 @@ class Rules:
                 return as_expr(times_named(step.label, picker))
             self.model.watch.before_running()
             after = step.jump if step.absolute else level + step.jump
-            seen = Seen(step.label, self.state(level, *phase), self.state(after, *step.after))
+            seen = SeenInSlot(step.label, self.state(level, *phase), self.state(after, *step.after))
+            seen.counted = step.counted
             with blamed(lambda: f"{self.describe(level, phase, step.label)}, measure {name!r}"):
                 return as_expr(picker(seen, self.p))
 
@@ -154,7 +157,11 @@ class Rules:
                 source = event.source if isinstance(event, Event) else PLAIN
                 steps.append(Step(transition.label, source, weight, *_destination(state, transition.changes)))
         unclaimed = self._unclaimed(level, phase, steps)
-        return Options(steps + unclaimed, services, alarms[0] if alarms else None, self._seats(state))
+        seats = self._seats(state)
+        if self.model.queue:
+            steps = with_counts(self.model.queue, steps, seats, _span())
+        busy = {label: count for label, count in seats.items() if not count.is_zero}
+        return Options(steps + unclaimed, services, alarms[0] if alarms else None, busy)
 
     def _unclaimed(self, level: Expr | int, phase: Phase, steps: list[Step]) -> list[Step]:
         """The share of each event or slot that no transition takes. Arrivals go on even if nobody is let in."""
@@ -171,7 +178,7 @@ class Rules:
         return [
             Step(None, source, share if share.low >= 0 else symbols.apply(_WITHOUT_DUST, share), phase)
             for source, share in left.items()
-            if abs(share.sample) > 1e-12
+            if not are_equal(1 - share, ONE)
         ]
 
     def _seats(self, state: Any) -> dict[str, Expr]:
@@ -189,7 +196,7 @@ class Rules:
             too_many = total.bounds(at, at)[1] > at if total.holds_parameters else total > state[0]
             if too_many or any(not count.holds_parameters and count < 0 for count in seats.values()):
                 raise ModelError(f"{dict(given)} cannot be in service among {state[0]} customers.")
-        return {label: count for label, count in seats.items() if not count.is_zero}
+        return seats
 
 
 def _span() -> Span:
@@ -213,21 +220,35 @@ def _happens(rate: Expr) -> bool:
 def _is_zero_at_the_bound(rate: Expr) -> bool:
     """Whether a factor such as `p.M - s.n` is 0 here for the largest M. No smaller M lets the level rise so far."""
     span = _span()
-    factors = [part for part in symbols.factors(rate) if part.whole and part.degree and part.holds_parameters]
-    if found := any(factor.bounds(span.at, span.at)[1] == 0 for factor in factors):
+    if found := _vanishes(rate, span.at):
         span.low = span.high = span.at
     return found
 
 
+def _vanishes(part: Expr, level: int) -> bool:
+    """Whether each of its terms has a factor in which a parameter at its bound just cancels the level."""
+    if not (part.degree and part.holds_parameters):
+        return False
+    if part.operation is MULTIPLY:
+        return any(_vanishes(factor, level) for factor in part.operands)
+    if part.operation is DIVIDE:
+        return _vanishes(part.operands[0], level)
+    if part.operation not in (ADD, SUBTRACT):
+        return False
+    ends = zip(part.bounds(level, level), part.operands[0].bounds(level, level), strict=True)
+    cancels = any(of_sum == 0 and of_first != 0 for of_sum, of_first in ends)
+    return cancels or all(_vanishes(term, level) for term in part.operands)
+
+
 def _check_service(service: Completion, first: Completion) -> None:
     _happens(service.speed)
-    if first.servers != service.servers or not symbols.is_close(first.speed.sample, service.speed.sample):
+    if first.servers != service.servers or not are_equal(first.speed, service.speed):
         raise ModelError(f"{service.process} has another speed or number of servers in this state already.")
 
 
 def _check_alarm(alarm: Alarm, first: Alarm) -> None:
     _happens(alarm.rate)
-    if not symbols.is_close(first.rate.sample, alarm.rate.sample):
+    if not are_equal(first.rate, alarm.rate):
         raise ModelError("A state can have only one deterministic time.")
 
 

@@ -12,6 +12,8 @@ from qjax.language.measures import labels_of, times_named
 from qjax.language.queues import Turnover
 from qjax.qbd.waits.line import Line, Seating, Seats
 
+UNCLEAR_SLOT = "it is not clear how many come and how many go. Repeat a label for each customer that it stands for"
+
 
 class Traffic:
     """`turnover` has arrays over the chain's moves. `table` has the numbers in service, which `seats` indexes."""
@@ -31,13 +33,22 @@ class Traffic:
         labels = [family.timed.step.label or () for family in self.generator.families]
         return self.generator.by_move([times_named(label, self.queue.arrival) for label in labels]) > 0
 
+    @property
+    def unclear_slots(self) -> np.ndarray:
+        """Which moves do not say how many come and how many go."""
+        return self.generator.by_move([it.timed.step.counted.is_unclear for it in self.generator.families]) > 0
+
     def _turnover(self) -> Turnover:
         generator = self.generator
         counts = np.zeros((len(Turnover._fields), len(generator.chain.step)), int)
         firsts = np.searchsorted(generator.family_of_move, np.arange(len(generator.families) + 1))
         for family, first, last in zip(generator.families, firsts, firsts[1:], strict=False):
-            label, jumps = family.timed.step.label, generator.chain.step[first:last]
-            for row, count in enumerate(self.queue.turnover(label, jumps, family.stretch.options.seats)):
+            step = family.timed.step
+            # A cut shortens a jump, by turning away the last who come.
+            jumps = np.repeat(step.lands(family.levels) - family.levels, len(family.effect.rows))
+            turnover = self.queue.turnover(step.label, jumps, family.stretch.options.seats, step.counted)
+            turned_away = jumps - generator.chain.step[first:last]
+            for row, count in enumerate(turnover._replace(entered=turnover.entered - turned_away)):
                 counts[row, first:last] = count
         return Turnover(*counts)
 
@@ -54,7 +65,8 @@ class Traffic:
     def hits_service(self) -> np.ndarray:
         """Which moves may remove a customer who is in service."""
         chain = self.generator.chain
-        return self.turnover.removed > chain.count[chain.source] - self.seats.most[chain.source]
+        waiting = chain.count[chain.source] - self.seats.most[chain.source]
+        return self.turnover.removed > np.maximum(waiting - self.turnover.abandoned, 0)
 
     @functools.cached_property
     def needs_the_level(self) -> bool:
@@ -76,6 +88,8 @@ class Traffic:
         chain, seats = self.generator.chain, self.seats
         entered, served, abandoned, removed, rejoined = self.turnover
         level = chain.count[chain.source]
+        self._refuse(self.unclear_slots, UNCLEAR_SLOT)
+        self._refuse(entered > level + chain.step, "a customer leaves in the slot of the arrival")
         self._refuse(
             entered - served - abandoned - removed != chain.step,
             "a customer leaves by a label that neither the queue's `serving` nor its `leaves` lists",
@@ -85,7 +99,7 @@ class Traffic:
             (abandoned > 0) & (seats.fewest[chain.source] >= level), 'a customer leaves as "any" while nobody waits'
         )
         self._refuse(served + rejoined > seats.most[chain.source], "more services end than are under way")
-        stay = np.minimum(seats.fewest[chain.source] - rejoined, level - removed) - served
+        stay = np.minimum(seats.fewest[chain.source], level - removed - abandoned) - served - rejoined
         self._refuse(seats.most[chain.target] < stay, "a customer in service goes back to waiting")
 
     def _refuse(self, moves: np.ndarray, reason: str) -> None:
@@ -118,14 +132,16 @@ class Traffic:
         kept = before - served - rejoined
         closed, opened = np.maximum(kept - after, 0), np.maximum(after - kept, 0)
         closed_before, opened_before = _earlier(closed, ranks[chain.source]), _earlier(opened, ranks[chain.target])
-        ends = np.minimum((closed_before + closed)[:, :, None], (opened_before + opened)[:, None, :])
-        moved = np.maximum(ends - np.maximum(closed_before[:, :, None], opened_before[:, None, :]), 0)
+        last = np.minimum((closed_before + closed)[:, :, None], (opened_before + opened)[:, None, :])
+        moved = np.maximum(last - np.maximum(closed_before[:, :, None], opened_before[:, None, :]), 0)
         moved += (kept - moved.sum(2))[:, :, None] * np.eye(len(self.labels), dtype=int)
         opened = np.maximum(after - moved.sum(1), 0)
 
-        partly = self.hits_service & (self.turnover.removed < chain.count[chain.source])
+        turnover = self.turnover
+        ends = turnover.served + turnover.rejoined
+        partly = self.hits_service & (turnover.removed + turnover.abandoned + ends < chain.count[chain.source])
         ranked = bool(partly.any() and self.seats.most.max() > 1)
-        if ranked and (len(self.labels) > 1 or self.turnover.served.max() > 1):
+        if ranked and (len(self.labels) > 1 or ends.max() > 1):
             self._refuse(partly, "one of several unlike customers in service is removed, without saying which")
         each = 1 / np.maximum(before, 1)
         opened_before = _earlier(opened, ranks[chain.target])
@@ -143,7 +159,8 @@ class Traffic:
         whose = np.where(named.any(1, keepdims=True), named, in_service > 0)
         ends = turnover.served + turnover.rejoined
         is_one = (whose > 0).sum(1) == 1
-        self._refuse((ends > 0) & ~is_one & (named.sum(1) != ends), "it is not clear whose service ends")
+        is_mixed = (turnover.served > 0) & (turnover.rejoined > 0) & ((in_service > 0).sum(1) > 1)
+        self._refuse(is_mixed | ((ends > 0) & ~is_one & (named.sum(1) != ends)), "it is not clear whose service ends")
         ended = np.where(is_one[:, None], (whose > 0) * ends[:, None], whose * (ends > 0)[:, None])
         has_phases = [
             step.source.kind == "completion" and generator.phases.order(step.source.process) > 1 for step in steps
@@ -152,8 +169,8 @@ class Traffic:
             generator.by_move(has_phases) & ((ended > 0) & (ended < in_service)).any(1),
             "several phase-type services share a label, and are not all alike",
         )
-        rejoins = (turnover.rejoined > 0)[:, None]
-        return ended * ~rejoins, ended * rejoins
+        rejoined = np.minimum(ended, turnover.rejoined[:, None])
+        return ended - rejoined, rejoined
 
 
 def _earlier(counts: np.ndarray, ranks: np.ndarray) -> np.ndarray:

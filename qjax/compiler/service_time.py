@@ -5,8 +5,12 @@ from typing import NamedTuple
 from qjax.compiler.events import timed_steps
 from qjax.compiler.generator import Generator, Stretch
 from qjax.compiler.seating import traffic_of
-from qjax.expressions.symbols import ONE, ZERO, Expr, is_close
+from qjax.expressions.equality import are_equal
+from qjax.expressions.spans import FAR
+from qjax.expressions.symbols import ONE, ZERO, Expr, scalar
 from qjax.language.transitions import PLAIN, Source
+
+_ANOTHER_LEVEL = scalar("#another level", 0, FAR, whole=True)
 
 
 class ServiceTime(NamedTuple):
@@ -36,9 +40,11 @@ def common_service_time(generator: Generator) -> ServiceTime | None:
         for rate in _rates_of_one(generator, stretch, source)
     ]
     rates = [rate for rate in each if rate is not None]
-    if len(rates) < len(each) or not all(is_close(rate.sample, rates[0].sample) for rate in rates):
+    if len(rates) < len(each):
         return None
-    rate = min(rates, key=lambda rate: (rate.degree, len(repr(rate.template)))).at(1)
+    rate = min(rates, key=lambda rate: (rate.degree, len(repr(rate.template))))
+    if not all(are_equal(rate, other) for other in rates):
+        return None
     if source == PLAIN:
         return ServiceTime([ONE], [(0, 1, rate)])
     order = generator.phases.order(source.process)
@@ -51,28 +57,37 @@ def common_service_time(generator: Generator) -> ServiceTime | None:
 
 
 def _rates_of_one(generator: Generator, stretch: Stretch, source: Source) -> list[Expr | None]:
-    """The rate of a service under each label. None stands for a process that is not simply these customers' service."""
+    """The rate of a service under each label, with no level in it.
+
+    None stands for a rate that changes with the level, or a process that is not simply these customers' service.
+    """
     options, queue = stretch.options, traffic_of(generator).queue
 
     def here(value: Expr) -> Expr:
         return value.at(stretch.low) if stretch.low == stretch.high else value
 
+    def at_any_level(rate: Expr) -> Expr | None:
+        if not rate.degree:
+            return rate
+        try:
+            return rate.at(stretch.high) if are_equal(rate, rate.at(_ANOTHER_LEVEL)) else None
+        except ZeroDivisionError:
+            return None
+
     totals = dict.fromkeys(options.seats, ZERO)
     for timed in timed_steps(generator.phases, stretch.low, stretch.phase, options):
         step = timed.step
-        if queue.turnover(step.label, step.lands(stretch.low) - stretch.low, options.seats).served:
+        if queue.turnover(step.label, step.lands(stretch.low) - stretch.low, options.seats, step.counted).served:
             if step.label not in totals:
                 return [None]
             totals[str(step.label)] += timed.rate
     seats = {label: here(count) for label, count in options.seats.items() if not here(count).is_zero}
     service = options.services.get(source.process)
     if service is None:
-        return [here(totals[label]) / count if source == PLAIN else None for label, count in seats.items()]
+        return [at_any_level(here(totals[label]) / seats[label]) if source == PLAIN else None for label in seats]
     rate = here(generator.phases.rate(source.process) * service.speed)
     if not seats:
         return [None] if generator.phases.order(source.process) > 1 else []
     label, count = next(iter(seats.items()))
-    is_theirs = (
-        len(seats) == 1 and (count - service.servers).is_zero and is_close(here(totals[label]).sample, rate.sample)
-    )
-    return [rate if is_theirs else None]
+    is_theirs = len(seats) == 1 and (count - service.servers).is_zero and are_equal(here(totals[label]), rate)
+    return [at_any_level(rate) if is_theirs else None]

@@ -12,8 +12,9 @@ from qjax.compiler.events import timed_steps
 from qjax.compiler.generator import Generator, Stretch
 from qjax.compiler.steps import Phase
 from qjax.expressions import symbols
+from qjax.expressions.equality import are_equal
 from qjax.expressions.spans import FAR
-from qjax.expressions.symbols import LEVEL, ZERO, Expr, constant, is_close
+from qjax.expressions.symbols import LEVEL, ZERO, Expr, constant
 from qjax.expressions.table import Table
 from qjax.language.transitions import PLAIN, Label, Source
 from qjax.qbd.chain import Chain
@@ -82,8 +83,7 @@ def _crowded(generator: Generator, stretches: list[Stretch]) -> _Crowded | None:
     def all_alike(with_arrivals: bool) -> bool:
         first, *others = (_rates(generator, it, full, further, with_arrivals) for it in waiting for further in _FURTHER)
         return all(
-            other.keys() == first.keys() and all(is_close(other[key].sample, first[key].sample) for key in first)
-            for other in others
+            other.keys() == first.keys() and all(are_equal(other[key], first[key]) for key in first) for other in others
         )
 
     if not all_alike(with_arrivals=False):
@@ -109,7 +109,7 @@ def _rates(
     rates: dict[_Event, Expr] = {}
     for timed in timed_steps(generator.phases, stretch.low, stretch.phase, options):
         step, rate = timed.step, timed.rate.at(level)
-        turnover = queue.turnover(step.label, step.lands(stretch.low) - stretch.low, options.seats)
+        turnover = queue.turnover(step.label, step.lands(stretch.low) - stretch.low, options.seats, step.counted)
         event = _Event(step.source, step.after, int(turnover.served + turnover.rejoined), int(turnover.abandoned))
         if turnover.removed:
             if step.lands(stretch.high):

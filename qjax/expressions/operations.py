@@ -97,6 +97,8 @@ REACHED = Operation("reached", _reached, lambda _: (0.0, 1.0), keeps_whole=True)
 NOT_NEGATIVE = Operation("not_negative", lambda xp, a: xp.where(a >= 0, 1.0, 0.0), lambda _: (0.0, 1.0))
 
 _RISING = {"exp", "exp2", "expm1", "log", "log2", "log10", "log1p", "sqrt", "cbrt", "tanh", "arctan", "floor", "ceil"}
+# These can overflow at an ordinary level.
+STEEP = {"exp", "exp2", "expm1", "power", "float_power", "sinh", "cosh"}
 
 
 @functools.cache

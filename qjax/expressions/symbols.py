@@ -42,14 +42,15 @@ def _of_the_number(function: Callable[..., Any], reflected: bool = False) -> Cal
 class Expr:
     """`template` is a tree of operations over symbols, and `slots` are the constants and indices at its leaves.
 
-    `sample` is the value at one generic point, by which equal expressions are recognised however they were written.
+    `sample` is the value at one generic point. It can show that two expressions differ, but never that they are equal:
+    `equality.are_equal` does that. It reads `same_as` for a symbol that others determine, as the last of some shares.
     `low` and `high` bound the value at every level and valid point. `whole` says that it is a whole number wherever
     the thresholds are. `degree` is its degree in the level: 0 if it holds none, and infinite if it is no polynomial.
     """
 
     __slots__ = (
         *("operation", "operands", "template", "slots", "sample", "low", "high"),
-        *("whole", "degree", "holds_parameters", "linear", "terms", "is_numpy"),
+        *("whole", "degree", "holds_parameters", "linear", "terms", "is_numpy", "same_as"),
     )
 
     def __init__(self, template: tuple, slots: tuple, sample: float, bounds: Interval, whole: bool) -> None:
@@ -65,6 +66,7 @@ class Expr:
         self.linear: _Linear | None = None
         self.terms = 1
         self.is_numpy = False
+        self.same_as: Expr | None = None
 
     @property
     def key(self) -> tuple:
@@ -267,10 +269,6 @@ def as_expr(value: Any) -> Expr:
     if _is_number(value) or (getattr(value, "shape", None) == () and hasattr(value, "item")):
         return constant(float(value))
     raise ModelError(f"Expected a number, or arithmetic on the parameters; got {value!r:.60}.")
-
-
-def is_close(a: float, b: float) -> bool:
-    return math.isclose(a, b, rel_tol=1e-12)
 
 
 def _binary(operation: Operation, left: Any, right: Any) -> Any:

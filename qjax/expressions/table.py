@@ -9,9 +9,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from qjax.expressions.operations import Operation
+from qjax.expressions.operations import ADD, STEEP, SUBTRACT, Operation
 from qjax.expressions.symbols import ONE, Expr, generic_value
 from qjax.qbd.lumping import generic_values
+
+# Generic values are compared to 12 digits. A term is safely seen in a sum with terms up to this many times its size.
+WIDEST_RATIO = 1e10
+# The array with each point's level above which steep expressions keep the value that they have there.
+HELD_LEVEL = "#held level"
 
 
 class Spread(NamedTuple):
@@ -67,6 +72,7 @@ class _Group(NamedTuple):
     template: tuple
     slots: np.ndarray
     level: np.ndarray
+    is_steep: bool
 
 
 class Table:
@@ -92,7 +98,9 @@ class Table:
             own = slice(*np.searchsorted(self._which, [first, first + len(group)]))
             slots = np.array(list(group), float).reshape(len(group), -1)[self._which[own] - first].T
             if slots.shape[1]:
-                self._groups.append(_Group(template, slots, levels[level[own]].astype(float)))
+                self._groups.append(
+                    _Group(template, slots, levels[level[own]].astype(float), is_steep(self._distinct[first]))
+                )
             first += len(group)
 
     def evaluate(self, arrays: Mapping[str, Any], batch: tuple[int, ...]) -> Float[Array, "... columns"]:
@@ -101,10 +109,11 @@ class Table:
         def read(name: str, index: np.ndarray | None) -> Array:
             return arrays[name] if index is None else arrays[name][..., index]
 
-        parts = [
-            jnp.broadcast_to(_evaluate(group, read, lambda op, *x: op.apply(jnp, *x)), (*batch, len(group.level)))
-            for group in self._groups
-        ]
+        def evaluate(group: _Group) -> Array:
+            held = jnp.minimum(group.level, arrays[HELD_LEVEL]) if HELD_LEVEL in arrays and group.is_steep else None
+            return _evaluate(group, read, lambda op, *x: op.apply(jnp, *x), held)
+
+        parts = [jnp.broadcast_to(evaluate(group), (*batch, len(group.level))) for group in self._groups]
         return jnp.concatenate(parts, axis=-1) if parts else jnp.zeros((*batch, 0))
 
     def samples(self) -> np.ndarray:
@@ -123,22 +132,40 @@ class Table:
             return np.array([entries[name, one] for one in distinct.tolist()])[place]
 
         def apply(operation: Operation, *operands: np.ndarray) -> np.ndarray:
-            if operation.rational:
-                return operation.apply(np, *operands)
-            return generic_values(np.full(1, float(zlib.crc32(operation.name.encode()))), *operands)
+            unrelated = generic_values(np.full(1, float(zlib.crc32(operation.name.encode()))), *operands)
+            if operation not in (ADD, SUBTRACT):
+                return operation.apply(np, *operands) if operation.rational else unrelated
+            small, large = np.sort(np.abs(np.broadcast_arrays(*operands)), axis=0)
+            return np.where((small > 0) & (small * WIDEST_RATIO < large), unrelated, operation.apply(np, *operands))
 
         parts = [np.broadcast_to(_evaluate(group, read, apply), len(group.level)) for group in self._groups]
         return np.concatenate([np.zeros(0), *parts])
 
+    def generic_rates(self) -> np.ndarray:
+        """Samples whose sums do not happen to agree either, as none is too small to be seen beside another."""
+        samples = self.samples()
+        is_seen = (samples == 0) | (np.abs(np.log(np.abs(samples) + (samples == 0))) < np.log(WIDEST_RATIO) / 2)
+        return np.where(is_seen, samples, generic_values(samples))
 
-def _evaluate(group: _Group, read: Callable[..., Any], apply: Callable[..., Any]) -> Any:
-    """`read` gives a parameter. `apply` is for the operations that hold one; NumPy does the others, once."""
+
+def is_steep(value: Expr) -> bool:
+    """Whether it holds an exponential function of the level."""
+    if not value.degree or value.operation is None:
+        return False
+    return value.operation.name in STEEP or any(map(is_steep, value.operands))
+
+
+def _evaluate(group: _Group, read: Callable[..., Any], apply: Callable[..., Any], held: Array | None = None) -> Any:
+    """`read` gives a parameter. `apply` is for the operations that hold one; NumPy does the others, once.
+
+    `held` replaces the group's levels.
+    """
     slots: Iterator[np.ndarray] = (row[:1] if (row == row[0]).all() else row for row in group.slots)
 
     def walk(template: tuple) -> tuple[Any, bool]:
         head, *rest = template
         if head == "level":
-            return group.level, True
+            return (group.level, True) if held is None else (held, False)
         if head == "constant":
             return next(slots), True
         if head in ("scalar", "entry"):

@@ -11,12 +11,29 @@ from typing import Any, ClassVar, NamedTuple
 from qjax.language.transitions import Label
 
 
+class Counted(NamedTuple):
+    """How many come, and how many are served, in a slot with several events. None where its labels and jump say so.
+
+    It `is_unclear` if they do not, and the other outcomes of the slot do not either.
+    """
+
+    entered: int | None = None
+    served: int | None = None
+    is_unclear: bool = False
+
+
 class Seen(NamedTuple):
     """A transition as a measure sees it."""
 
     label: Label
     before: Any
     after: Any
+
+
+class SeenInSlot(Seen):
+    """It also has what the slot's other outcomes say of it. It still unpacks to three parts."""
+
+    counted: Counted
 
 
 # States and parameters have the attributes that the model gives them, so they have no static type.

@@ -206,6 +206,8 @@ class Array(Real):
         entries = np.empty(samples.size, object)
         for index, sample in enumerate(samples.flat):
             entries[index] = symbols.entry(name, index, *self.span, float(sample))
+        for row in entries.reshape(-1, fixed[-1]) if self.stochastic else ():
+            row[-1].same_as = symbols.ONE - sum(row[:-1])
         return entries.reshape(fixed)
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qjax.errors import ModelError
-from qjax.language.measures import Flow, Mean, Measure, Ratio, Seen, Wait, labels_of, times_named
+from qjax.language.measures import Counted, Flow, Mean, Measure, Ratio, Seen, SeenInSlot, Wait, labels_of, times_named
 from qjax.language.transitions import Label
 
 WAYS_TO_LEAVE = ("any", "last")
@@ -62,17 +62,23 @@ class Queue:
                     f'leaves={{{label!r}: "any"}}, or give it another label if it does end a service.'
                 )
 
-    def turnover(self, label: Label | None, jump: Any, serving: Collection[str]) -> Turnover:
+    def turnover(self, label: Label | None, jump: Any, serving: Collection[str], counted: Counted) -> Turnover:
         """`serving` has the labels of the services under way. A fall that no label explains is in no field."""
         labels = () if label is None else labels_of(label)
-        ends = sum(one in serving for one in labels)
+        ends = sum(self.ends_for_good(one, serving) for one in labels)
         quits, removals = (sum(self.leaves.get(one) == way for one in labels) for way in WAYS_TO_LEAVE)
-        entered = np.maximum(jump + (ends + quits + removals if times_named(labels, self.arrival) else 0), 0)
+        entered = counted.entered
+        if entered is None:
+            entered = np.maximum(jump + (ends + quits + removals if times_named(labels, self.arrival) else 0), 0)
         gone = entered - jump
-        removed = gone - ends - quits if removals else 0
+        removed = np.maximum(gone - (ends if counted.served is None else counted.served) - quits, 0) if removals else 0
         served = np.maximum(gone - removed - quits, 0) if ends else 0
         abandoned = gone - removed - served if quits else 0
         return Turnover(entered, served, abandoned, removed, times_named(labels, self.rejoins or ()))
+
+    def ends_for_good(self, label: str, serving: Collection[str]) -> bool:
+        """Whether the label ends one of these services, and its customer does not rejoin."""
+        return label in serving and label not in labels_of(self.rejoins or ())
 
     def waiting(self, state: Any, p: Any) -> Any:
         return state[0] - sum(self.serving(state, p).values())
@@ -81,9 +87,15 @@ class Queue:
         """How many customers it brings under an arrival label."""
         return self._turnover_of(transition, p).entered if times_named(transition.label, self.arrival) else 0
 
+    def joins(self, transition: Seen, p: Any) -> Any:
+        """Whether it brings a customer under an arrival label. It serves to pick transitions, as in `Flow`."""
+        return self.arrives(transition, p) > 0
+
     def _turnover_of(self, transition: Seen, p: Any) -> Turnover:
         serving = self.serving(transition.before, p)
-        return self.turnover(transition.label, transition.after[0] - transition.before[0], serving)
+        jump = transition.after[0] - transition.before[0]
+        counted = transition.counted if isinstance(transition, SeenInSlot) else Counted()
+        return self.turnover(transition.label, jump, serving, counted)
 
     def _delayed(self, transition: Seen, p: Any) -> Any:
         arrived = self.arrives(transition, p)

@@ -17,7 +17,7 @@ from qjax.compiler.doubts import Doubts, warn_of_restarts
 from qjax.compiler.events import KILLING
 from qjax.compiler.generator import Generator
 from qjax.compiler.rules import Namespace, Rules
-from qjax.compiler.seating import traffic_of
+from qjax.compiler.seating import UNCLEAR_SLOT, traffic_of
 from qjax.errors import NotOfferedError
 from qjax.language import Model
 from qjax.language.measure_names import Offer
@@ -151,6 +151,8 @@ def _where_little_fails(generator: Generator) -> dict[str, Offer]:
     if not model.queue:
         return {}
     traffic = traffic_of(generator)
+    if traffic.unclear_slots.any():
+        return _without_customers(generator, int(traffic.unclear_slots.argmax()))
     strangers = (traffic.turnover.entered > 0) & ~traffic.by_arrival
     may_wait = generator.chain.count[generator.chain.target] > traffic.seats.fewest[generator.chain.target]
     replaced: dict[str, Measure] = {}
@@ -170,6 +172,15 @@ def _where_little_fails(generator: Generator) -> dict[str, Offer]:
         name: model.offers[name]._replace(measure=measure, statistic="mean" if isinstance(measure, Wait) else None)
         for name, measure in replaced.items()
     }
+
+
+def _without_customers(generator: Generator, move: int) -> dict[str, Offer]:
+    """NaN for the queue's measures that count its customers, where a slot does not say how many they are."""
+    model = generator.model
+    names = ("mean_wait", "mean_sojourn", "p_wait", "mean_wait_given_wait", "p_served")
+    unknown = [name for name in names if name in model.offers and not model.declares(name)]
+    warnings.warn(f"{', '.join(unknown)} are NaN: in {generator.describe(move)}, {UNCLEAR_SLOT}.", stacklevel=2)
+    return {name: model.offers[name]._replace(measure=Formula(lambda m, p: np.nan)) for name in unknown}
 
 
 def refuse_negative_rate(system: Any, call: Call, code: Any) -> None:

@@ -127,8 +127,11 @@ def _masks(generator: Generator, offer: Offer) -> list[np.ndarray]:
         return [generator.holds(name, given)]
     if isinstance(measure, Share):
         return [picked(measure.after)]
-    if isinstance(measure, Period | Count):
-        return [picked(getattr(measure, field, None)) for field in ("start", "stop", "given", "counted")]
+    if isinstance(measure, Period):
+        return [picked(measure.start), picked(measure.stop), picked(measure.given), picked(None)]
+    if isinstance(measure, Count):
+        counted = np.r_[generator.times_picked(name, measure.counted), 0]
+        return [picked(measure.start), picked(measure.stop), picked(None), counted]
     assert isinstance(measure, Wait) and generator.model.queue
     traffic = traffic_of(generator)
     traffic.check()

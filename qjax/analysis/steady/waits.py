@@ -1,15 +1,16 @@
 """The waiting and sojourn times that a model declares, as transforms ready for inversion.
 
-Each is checked against Little's law: the time that all customers spend, per unit of time, is the mean number present.
+Each comes with its miss in Little's law, which `identities` checks.
 """
 
 import functools
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
 
+from qjax.analysis.steady.identities import miss_in_littles_law
 from qjax.analysis.steady.periods import Distribution, per, terms_needed
 from qjax.arrays import Arrays
 from qjax.compiler.generator import Generator
@@ -21,17 +22,15 @@ from qjax.expressions.table import Table
 from qjax.kernels import ChainPattern, ClockedPattern, Terms, product, solve, transform
 from qjax.language.measures import Wait
 from qjax.limits import MAX_TAGGED_STATES
-from qjax.qbd.chain import TOO_RARE, gather_sums
+from qjax.qbd.chain import gather_sums
 from qjax.qbd.laws.fourier import Transform
-from qjax.qbd.laws.inversion import TimeLaw
+from qjax.qbd.laws.inversion import TimeLaw, derivative
 from qjax.qbd.steady_state import SteadyState
 from qjax.qbd.waits.arrivals import Arrivals
 from qjax.qbd.waits.line import Line, Seats, waiting
 from qjax.qbd.waits.tagged import Entrants, Follower, Journey, too_many_states
 from qjax.qbd.waits.waiting import Reversal, Waiting, reversal
 
-# Rounding costs both sides of Little's law this much for each customer present, and for a few more.
-LITTLE_ROUNDING = 1e-14
 # A finite chain of more levels is first followed only up to the cut.
 LONG_BUFFER = 256
 
@@ -58,10 +57,11 @@ class WaitPlan:
         self.state_of = uniform.state_of if uniform else np.arange(len(chain.level))
         tagged = traffic.by_arrival & (generator.picked(name, measure.given) if measure.given else True)
         # One who rejoins starts another wait, though not another sojourn.
-        counts = traffic.turnover.entered + (0 if measure.service else traffic.turnover.rejoined)
-        self.arrivals = Arrivals(chain, counts, np.c_[self.state_of[chain.target], tagged] if uniform else None)
+        rejoined = traffic.turnover.rejoined * (not measure.service)
+        alike = np.c_[self.state_of[chain.target], tagged, rejoined] if uniform else None
+        self.arrivals = Arrivals(chain, traffic.turnover.entered + rejoined, alike)
         self.entrants = self.arrivals.entrants
-        self.tagged = tagged[self.entrants.move]
+        self.tagged = tagged[self.entrants.move] & (self.arrivals.position >= rejoined[self.entrants.move])
         entrants = self.entrants._replace(state=self.state_of[self.entrants.state])
 
         # Where the chain repeats from the number in service on, each point's own tail starts there.
@@ -77,7 +77,7 @@ class WaitPlan:
             raise NotOfferedError(
                 "The waiting-time law is not offered where a deterministic time runs while customers wait."
             )
-        self.waiting = Waiting(chain, line, journey, long, self.rates.samples(), self.times_service)
+        self.waiting = Waiting(chain, line, journey, long, self.rates.generic_rates(), self.times_service)
         self.first = self.waiting.start_of(journey.first_node, chain.phase[chain.source[entrants.move]])
         self.numbers = self.waiting.numbers
         self.length = terms_needed(generator, min(long, self.highest + 2) if self.stops_short else long)
@@ -127,7 +127,7 @@ class WaitPlan:
 
         mean = None if service or self.measure.served else scale * (starts * mean_times).sum(-1)
         law = TimeLaw(whole, jnp.zeros_like(scale), self.length, self.numbers, mean)
-        discrepancy = self._discrepancy(steady, arrays, (everyone * mean_times).sum(-1))
+        discrepancy = self._discrepancy(steady, arrays, (everyone * mean_times).sum(-1), service)
         cut_short = self._cut_short(steady) if self.stops_short else None
         return Distribution(law, rate, rate if service else rate_above_0, discrepancy, cut_short)
 
@@ -175,7 +175,8 @@ class WaitPlan:
             starts += product(rates, long.weight, Terms(high, chain.phase[source[high]], self.first[high], size + 1))
         return starts[:, :-1], starts[:, -1]
 
-    def _discrepancy(self, steady: SteadyState, arrays: Arrays, time_spent: Array) -> Array:
+    def _discrepancy(self, steady: SteadyState, arrays: Arrays, time_spent: Array, service: Transform | None) -> Array:
+        """Of the time that is followed and, if a `service` is added to it, of that too."""
         chain, seats = steady.chain, self.traffic.seats
         states = np.arange(len(chain.level))
         if self.times_service or seats.are_known:
@@ -184,10 +185,14 @@ class WaitPlan:
             in_service = self.traffic.table.evaluate(arrays, (len(steady.rates),))[:, seats.column]
             table, index, weight = chain.count - in_service, states, 1
         present = steady.sums(table, states, index, 0, 1, weight)[:, 0] + steady.tail_sum(1).sum(-1)
-        present, time_spent = lax.stop_gradient((present, time_spent))
-        miss = jnp.abs(time_spent - present) / jnp.maximum(present, TOO_RARE)
-        tail_length = lax.stop_gradient(steady.tail_sum(1).sum(-1) / jnp.maximum(steady.tail_sum(0).sum(-1), TOO_RARE))
-        return jnp.maximum(miss - LITTLE_ROUNDING * (100 + present + tail_length), 0)
+        miss = miss_in_littles_law(steady, time_spent, present)
+        if service is None:
+            return miss
+        in_service = self.traffic.table.evaluate(arrays, (len(steady.rates),))
+        being_served = steady.sums(in_service, states, seats.column, 0, 1)[:, 0]
+        throughput = steady.flows(self.traffic.turnover.served > 0, 0, 1)[:, 0]
+        mean_service = -derivative(service, jnp.zeros((1, len(throughput))), 1)[0]
+        return jnp.maximum(miss, miss_in_littles_law(steady, throughput * mean_service, being_served))
 
 
 def _whole_time(

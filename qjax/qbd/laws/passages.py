@@ -1,7 +1,7 @@
 """The time from one kind of move to the next of another kind, and the moves counted on the way.
 
-E[exp(-s T) z^count] is the chance of stopping in a chain that is killed at rate s, and with chance 1 - z at each
-counted move. That is one more QBD, so the tail is exact here too.
+E[exp(-s T) z^count] is the chance of stopping in a chain that is killed at rate s, and with chance 1 - z^k at each
+move that counts k. That is one more QBD, so the tail is exact here too.
 """
 
 from collections.abc import Callable
@@ -19,7 +19,10 @@ from qjax.qbd.tail import support_of
 
 
 class Marks(NamedTuple):
-    """Masks over a chain's moves. Only the stops that are `wanted` add to the transform."""
+    """Masks over a chain's moves. Only the stops that are `wanted` add to the transform.
+
+    `counted` says how much each move adds to the count.
+    """
 
     start: np.ndarray
     stop: np.ndarray
@@ -44,15 +47,19 @@ class Passage:
         self.is_alone = not self.uses_tail and bool((enters == marks.start).all())
         self.states = states[np.argsort(self.node[states])]
 
-        # The table is the chain's; then, for the counted rates, z times each and 1 - z times each; then s.
-        self.counted_rates, position = np.unique(chain.rate[marks.counted], return_inverse=True)
+        # The table is the chain's; then, for the counted rates, z^k times each and 1 - z^k times each; then s.
+        self.is_counted = is_counted = marks.counted > 0
+        pairs, position = np.unique(
+            marks.counted[is_counted] * table_size + chain.rate[is_counted], return_inverse=True
+        )
+        self.powers, self.counted_rates = np.divmod(pairs, table_size)
         self.surviving, self.dying = chain.rate.copy(), np.zeros_like(chain.rate)
-        self.surviving[marks.counted] = table_size + position
-        self.dying[marks.counted] = table_size + len(self.counted_rates) + position
+        self.surviving[is_counted] = table_size + position
+        self.dying[is_counted] = table_size + len(self.counted_rates) + position
         self.killing = table_size + 2 * len(self.counted_rates)
 
         inside = self.live & goes_on & chain.in_boundary
-        stops, dies = self.live & marks.stop, self.live & goes_on & marks.counted
+        stops, dies = self.live & marks.stop, self.live & goes_on & is_counted
         entries = [
             (self.node[chain.source[inside]], self.node[chain.target[inside]], self.surviving[inside]),
             (self.node[chain.source[stops]], size, chain.rate[stops]),
@@ -92,9 +99,10 @@ class Passage:
         else:
             times = solve(rates, starts[:, :-1], self.plain, row=True)
         wins = marks.stop & marks.wanted & self.live
-        moves = np.r_[np.flatnonzero(wins), np.flatnonzero(marks.counted & self.live)]
+        moves = np.r_[np.flatnonzero(wins), np.flatnonzero(self.is_counted & self.live)]
         to = np.arange(len(moves)) >= wins.sum()
-        won, counted = product(rates, times, Terms(chain.rate[moves], self.node[chain.source[moves]], to, 2)).T
+        terms = Terms(chain.rate[moves], self.node[chain.source[moves]], to, 2, np.where(to, marks.counted[moves], 1))
+        won, counted = product(rates, times, terms).T
         if counts:
             return won, counted
         if (marks.stop & self.live & ~wins).any():
@@ -113,7 +121,9 @@ class Passage:
             rates = rates_at(s)
             rates = jnp.broadcast_to(rates, (*s.shape, rates.shape[-1]))
             counted = rates[..., self.counted_rates]
-            table = jnp.concatenate([rates, z[..., None] * counted, (1 - z[..., None]) * counted, s[..., None]], -1)
+            distinct, which = np.unique(np.r_[self.powers, 1], return_inverse=True)
+            survives = jnp.stack([z ** int(power) for power in distinct], axis=-1)[..., which[:-1]]
+            table = jnp.concatenate([rates, survives * counted, (1 - survives) * counted, s[..., None]], -1)
             winning = self._by_node(table, self.marks.stop & self.marks.wanted, self.surviving)
             if self.uses_tail:
                 return self._through_tail(steady, table, starts, winning)
@@ -129,7 +139,9 @@ class Passage:
             return gather_sums(table, rate[moves], chain.phase[chain.source[moves]], chain.order)
 
         down, local, up = (chain.block(table, chain.tail_moves(k) & ~marks.stop, self.surviving) for k in (-1, 0, 1))
-        leaving = by_phase(marks.stop, chain.rate) + by_phase(marks.counted & ~marks.stop, self.dying) + table[..., -1:]
+        leaving = (
+            by_phase(marks.stop, chain.rate) + by_phase(self.is_counted & ~marks.stop, self.dying) + table[..., -1:]
+        )
         wins = by_phase(marks.stop & marks.wanted, self.surviving)
         _, g, r, visits = reduce_with_visits(down, local, up, leaving, support_of(chain))
         time_above = geometric(r)

@@ -12,7 +12,7 @@ class Arrivals:
     """Move i brings `counts[i]` customers.
 
     Where those behind do not matter, the j-th customers of all batches from one state are one entrant, provided that
-    their moves agree in the columns of `alike`.
+    their moves agree in the columns of `alike`. `position` is each entrant's j, from 0.
     """
 
     def __init__(self, chain: Chain, counts: np.ndarray, alike: np.ndarray | None) -> None:
@@ -26,13 +26,13 @@ class Arrivals:
         self._rate = chain.rate[moves]
         self._cell = cohort.ravel() * self._shape[1] + counts - 1
 
-        self._cohort, self._position = np.nonzero(np.arange(self._shape[1]) < counts[largest, None])
+        self._cohort, self.position = np.nonzero(np.arange(self._shape[1]) < counts[largest, None])
         batch = largest[self._cohort]
-        behind = counts[batch] - 1 - self._position
-        self.entrants = Entrants(ahead[batch] + 1 + self._position, behind, chain.target[moves[batch]], moves[batch])
+        behind = counts[batch] - 1 - self.position
+        self.entrants = Entrants(ahead[batch] + 1 + self.position, behind, chain.target[moves[batch]], moves[batch])
 
     def rates(self, table: Float[Array, "points rates"]) -> Float[Array, "points entrants"]:
         """Of all the batches of its cohort that are large enough to hold it."""
         by_size = gather_sums(table, self._rate, self._cell, self._shape[0] * self._shape[1])
         at_least = lax.cumsum(by_size.reshape(len(table), *self._shape), axis=2, reverse=True)
-        return at_least[:, self._cohort, self._position]
+        return at_least[:, self._cohort, self.position]

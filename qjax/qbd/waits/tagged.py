@@ -7,6 +7,9 @@ A node is the customer's `place` (1 at the front, those in service included), th
     behind rises by those who enter, and falls by those behind who abandon or are removed;
     service starts when the place is at most the number in service.
 
+Within one slot, services end first. Then one who waits may abandon, some may be removed from the back, those who rejoin
+go to the back, and the arrivals come last.
+
 All places from `long` on are one layer, and the number behind stops growing at `most_behind`. Moves that lead above
 the level `highest` are left out.
 """
@@ -179,14 +182,17 @@ class Follower:
         )
         abandons = line.abandoned[move] > 0
         someone_ahead = before.place - 1 > line.seats.fewest[states[before.edge]]
+        one_fewer_behind = after._replace(
+            behind=after.behind - 1,
+            seat=np.where(line.removed[move] > before.behind - 1, LEFT, WAITING),
+            chance=1.0 * before.behind,
+        )
         return _joined(
             [
                 _only(after, ~abandons),
                 _only(after._replace(seat=np.full_like(after.seat, LEFT)), abandons),
                 _only(after._replace(place=after.place - 1, abandons_ahead=abandons), abandons & someone_ahead),
-                _only(
-                    after._replace(behind=after.behind - 1, chance=1.0 * before.behind), abandons & (before.behind > 0)
-                ),
+                _only(one_fewer_behind, abandons & (before.behind > 0)),
             ]
         )
 
@@ -194,20 +200,22 @@ class Follower:
         line, seating, move, label = self.line, self.line.seating, moves[before.edge], before.seat - 1
         assert seating is not None
         level = before.place + before.behind + line.chain.step[move]
-        removed = line.removed[move] > before.behind
+        entered = line.entered[move]
         zero = np.zeros_like(level)
-        outcomes = [
-            before._replace(seat=zero + SERVED, chance=seating.served[move, label]),
-            before._replace(seat=zero + WAITING, place=level, behind=zero, chance=seating.rejoins[move, label]),
-            before._replace(seat=zero + LEFT, chance=removed * seating.moved[move, label].sum(1)),
-        ]
+        outcomes = [before._replace(seat=zero + SERVED, chance=seating.served[move, label])]
+        # Several who rejoin together do so in a random order.
+        rejoined = line.rejoined[move]
+        for later in range(rejoined.max(initial=0)):
+            chance = seating.rejoins[move, label] * (later < rejoined) / np.maximum(rejoined, 1)
+            behind = entered + later
+            outcomes.append(before._replace(seat=zero + WAITING, place=level - behind, behind=behind, chance=chance))
         others = np.maximum(line.seats.most[states[before.edge]] - 1, 1)
         advances = seating.ranked * line.served[move] * (before.place - 1) / others
-        for new, chance in enumerate(seating.moved[move, label].T * ~removed):
-            for place, share in [(before.place, 1 - advances), (before.place - 1, advances)]:
-                outcomes.append(
-                    before._replace(seat=zero + new + 1, place=place, behind=level - place, chance=chance * share)
-                )
+        for place, share in [(before.place, 1 - advances), (before.place - 1, advances)]:
+            is_removed = (line.removed[move] > 0) & (place > level - entered - rejoined)
+            for new, chance in enumerate(seating.moved[move, label].T):
+                seat = np.where(is_removed, LEFT, new + 1)
+                outcomes.append(before._replace(seat=seat, place=place, behind=level - place, chance=chance * share))
         return _joined([_only(outcome, outcome.chance > 1e-9) for outcome in outcomes])
 
 
