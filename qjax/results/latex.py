@@ -4,6 +4,8 @@ import itertools
 import math
 import numbers
 import re
+import unicodedata
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,18 +13,18 @@ import pandas as pd
 
 from qjax.errors import InputError
 from qjax.results.sources import Source, Where
-from qjax.results.symbols import LETTERS, as_latex
+from qjax.results.symbols import as_latex, in_math
 
 MAX_TABLE_CELLS = 100_000
 _SIGNIFICANT_DIGITS = 4
 _ESCAPES = str.maketrans(
     {mark: rf"\{mark}" for mark in "&%$#_{}"}
     | {mark: f"{{{mark}}}" for mark in "[*`'"}  # these join the mark before them, as in \\[ and ?`
-    | {letter: f"${command}$" for letter, command in LETTERS.items()}
     | {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}", "|": r"\textbar{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}"}
     | dict.fromkeys(map(chr, range(32)), " ")
 )
+_KNOWN_TO_LATEX = "ȘșȚț–—‘’‚“”„†‡•…‰‹›€™"
 Key = tuple[Any, ...]
 
 
@@ -117,7 +119,20 @@ def _heading(name: str, key: object) -> str:
 
 
 def _escaped(text: str) -> str:
-    return re.sub("-(?=-)", "-{}", text.translate(_ESCAPES))
+    text = re.sub("-(?=-)", "-{}", unicodedata.normalize("NFC", text).translate(_ESCAPES))
+    return re.sub(r"[^\0-\x7f]", lambda match: _character(match[0]), text).replace("$$", "${}$")
+
+
+def _character(character: str) -> str:
+    """Beyond ASCII, pdfLaTeX knows only accented Latin letters and some punctuation."""
+    if math_form := in_math(character):
+        return f"${math_form}$"
+    category = unicodedata.category(character)
+    if category in ("Zs", "Cf"):
+        return " " if category == "Zs" else ""
+    if character > "\u017f" and character not in _KNOWN_TO_LATEX:
+        warnings.warn(f"pdfLaTeX cannot set {character!r}. Use LuaLaTeX with a font that has it.", stacklevel=1)
+    return character
 
 
 def _name(name: str) -> str:

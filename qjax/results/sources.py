@@ -118,6 +118,9 @@ class _Table(Source):
         about = frame.attrs
         named = [name for name in frame.index.names if name is not None and name not in frame]
         frame = (frame.reset_index(named) if named else frame).reset_index(drop=True).rename(columns=str)
+        for position in range(frame.shape[1]):
+            if _holds_spans(frame.iloc[:, position]):
+                frame.isetitem(position, frame.iloc[:, position].astype(object).map(str, na_action="ignore"))
         try:
             table = pa.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata()
         except (pa.ArrowException, ValueError) as error:
@@ -158,6 +161,12 @@ def _flattened(dataset: Any) -> pd.DataFrame:
     }:
         frame.attrs["descriptions"] = descriptions
     return frame
+
+
+def _holds_spans(column: pd.Series) -> bool:
+    """Whether a column holds intervals, as from `pd.cut`, or periods. They are shown by their text."""
+    values = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column
+    return pd.api.types.infer_dtype(values) in ("interval", "period")
 
 
 def _plain_type(kind: pa.DataType) -> pa.DataType:

@@ -1,9 +1,11 @@
 """CSV files and workbooks, in which a user's text stays text."""
 
 import codecs
+import contextlib
 import datetime
 import math
 import re
+import zipfile
 from typing import Any, BinaryIO
 
 import pyarrow as pa
@@ -24,10 +26,12 @@ _MONTHS = (
     "|juin|jul[yi]?|juil(?:let)?|aug(?:ust)?|ago|août|sept?(?:ember)?|set|o[ckut]t(?:ober)?|nov(?:ember)?"
     "|d[eéi][cz](?:ember)?|ene|gen|giu|lug"
 )
-_PART_OF_A_VALUE = rf"[\d\W]|{_MONTHS}|(?<=\d)[et](?=[\d+-])|(?<=[\d\s])(?:[ap]\.?m?|z)"
-# What a spreadsheet would run, or turn into a flag, an error, a number, money, a date or a time, even between quotes.
-_NOT_KEPT_AS_TEXT = re.compile(
-    rf"[\t\r\n]|\s*[=+\-@＝＋－＠]|\s*(?:{_FLAGS}|#[\w/]+[!?]|#N/A)\s*$|(?=\D*\d)(?:{_PART_OF_A_VALUE})++$",
+_PART_OF_A_VALUE = re.compile(
+    rf"[\d\W]|{_MONTHS}|(?<=\d)[et](?=[\d+-])|(?<=[\d\s])(?:[ap]\.?m?|z)",
+    re.IGNORECASE,
+)
+_FORMULA_FLAG_OR_ERROR = re.compile(
+    rf"[\t\r\n]|\s*[=+\-@＝＋－＠]|\s*(?:{_FLAGS}|#[\w/]+[!?]|#N/A)\s*$",
     re.IGNORECASE,
 )
 # A workbook spells as _xHHHH_ what XML cannot hold, and so must spell an underscore that would start such a code.
@@ -65,22 +69,42 @@ def _header_cell(name: str) -> str:
     return name if re.fullmatch(r"[\w().]+", name) else '"' + name.replace('"', '""') + '"'
 
 
+def _would_be_converted(text: str) -> bool:
+    """Whether a spreadsheet would run it, or turn it into a flag, an error, a number, money, a date or a time."""
+    is_value = re.search(r"\d", text) and not _PART_OF_A_VALUE.sub("", text)
+    return bool(is_value or _FORMULA_FLAG_OR_ERROR.match(text))
+
+
 def _guarded(text: str) -> str:
-    return "'" + text if _NOT_KEPT_AS_TEXT.match(text) else text
+    return "'" + text if _would_be_converted(text) else text
 
 
 def _csv_column(column: pa.Array, raw: bool) -> pa.Array:
     if pa.types.is_floating(column.type):
         return pc.if_else(pc.is_nan(column), None, column)
+    if pa.types.is_duration(column.type):
+        return pa.array([_clock(duration) for duration in column.to_pylist()], pa.string())
     if pa.types.is_string(column.type) and not raw:
         coded = column.dictionary_encode()
         return pa.array([_guarded(text) for text in coded.dictionary.to_pylist()], pa.string()).take(coded.indices)
     return column
 
 
+def _clock(duration: datetime.timedelta | None) -> str | None:
+    """As 0:01:00, which a spreadsheet, pandas and a list of points all read as a minute."""
+    if duration is None:
+        return None
+    hours, rest = divmod(abs(duration), datetime.timedelta(hours=1))
+    minutes, seconds = divmod(rest.seconds, 60)
+    nanoseconds = 1000 * rest.microseconds + getattr(rest, "nanoseconds", 0)
+    sign = "-" if duration < datetime.timedelta() else ""
+    return f"{sign}{hours}:{minutes:02}:{seconds:02}" + f".{nanoseconds:09}".rstrip("0").rstrip(".")
+
+
 def write_workbook(source: Source, stream: BinaryIO) -> int:
     import openpyxl
     from openpyxl.utils import get_column_letter
+    from openpyxl.writer.excel import ExcelWriter
 
     if source.size > MAX_SHEET_ROWS:
         raise InputError(f"{source.size:,} rows are more than the {MAX_SHEET_ROWS:,} of a sheet. Use .csv or .parquet.")
@@ -98,9 +122,19 @@ def write_workbook(source: Source, stream: BinaryIO) -> int:
                 for row in zip(*(column.to_pylist() for column in batch.columns), strict=True):
                     sheet.append([_sheet_cell(sheet, value) for value in row])
             rows += len(table)
-    finally:
-        book.save(stream)  # also on an error, as nothing else removes the sheet's temporary file
+        with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED) as archive:
+            ExcelWriter(book, archive).write_data()
+    except BaseException:
+        _discard(sheet)
+        raise
     return rows
+
+
+def _discard(sheet: Any) -> None:
+    """Close and remove a sheet's temporary file. Left open, it would fail once more when it is collected."""
+    for part, method in ((sheet._rows, "close"), (sheet._writer, "close"), (sheet._writer, "cleanup")):
+        with contextlib.suppress(Exception):
+            getattr(part, method)()
 
 
 def _sheet_cell(sheet: Any, value: object) -> object:
@@ -117,6 +151,6 @@ def _sheet_cell(sheet: Any, value: object) -> object:
         raise InputError(f"The text {value:.40}... is longer than the {MAX_CELL_LENGTH:,} characters of a cell.")
     cell = WriteOnlyCell(sheet, text)
     cell.data_type = "s"  # or else a leading = would make it a formula
-    if _NOT_KEPT_AS_TEXT.match(value):
+    if _would_be_converted(value):
         cell.quotePrefix = True  # it stays text when it is edited, too
     return cell

@@ -1,6 +1,9 @@
 import csv
 import errno
+import gc
 import os
+import sys
+import tempfile
 from pathlib import Path
 
 import openpyxl
@@ -175,3 +178,52 @@ def test_a_table_that_cannot_be_laid_out_is_refused(out, tmp_path, options, mess
     name, *others = options.split()
     result = run("export", out, tmp_path / name, *others)
     assert (result.exit_code, message in result.stderr, (tmp_path / name).exists()) == (2, True, False)
+
+
+def test_signs_and_capital_greek_letters_become_latex(tmp_path):
+    qjax.export(pd.DataFrame({"label": ["Δ ≤ 0.8", "µ₁≠é²"], "x": [1, 2]}), tmp_path / "a.tex", rows="label")
+    labels = [row[0] for row in cells_of(tmp_path / "a.tex")[1:]]
+    assert labels == [r"$\Delta$ $\leq$ 0.8", r"$\mu${}$_{1}${}$\neq$é$^{2}$"]
+    with pytest.warns(UserWarning, match="pdfLaTeX cannot set '夜'"):
+        qjax.export(pd.DataFrame({"label": ["夜"], "x": [1]}), tmp_path / "b.tex", rows="label")
+
+
+def test_bands_periods_and_durations_are_exported_and_plotted(tmp_path):
+    table = pd.DataFrame(
+        {
+            "band": pd.cut([1, 7, 99], [0, 5, 10]),
+            "month": pd.period_range("2026-01", periods=3, freq="M"),
+            "span": pd.to_timedelta(["1min", "26h 0.5s", "-90s"]),
+            "label": ["3pm", "11 a.m.", "3 pmx"],
+            "wait": [1.0, 2.0, 3.0],
+        }
+    )
+    for ending in ("csv", "xlsx", "parquet", "tex"):
+        assert qjax.export(table, tmp_path / f"a.{ending}", **({"rows": "band"} if ending == "tex" else {})) == 3
+    written = pd.read_csv(tmp_path / "a.csv")
+    assert written["band"].fillna("").tolist() == ["'(0, 5]", "'(5, 10]", ""]
+    assert written["month"].tolist() == ["'2026-01", "'2026-02", "'2026-03"]
+    assert written["span"].tolist() == ["0:01:00", "26:00:00.5", "-0:01:30"]
+    assert written["label"].tolist() == ["'3pm", "'11 a.m.", "3 pmx"]
+    assert openpyxl.load_workbook(tmp_path / "a.xlsx").active["C2"].value == table["span"][0]
+    for name in ("band", "month", "span"):
+        qjax.plot(table, name, "wait").savefig(tmp_path / f"{name}.svg")
+    assert "(5, 10]" in (tmp_path / "band.svg").read_text()
+
+
+@pytest.mark.parametrize(("rows", "room"), [(3, 0), (3, 3000), (5000, 3000)])
+def test_a_full_disk_gives_one_error_and_leaves_nothing(tmp_path, monkeypatch, rows, room):
+    """The limit on the size of a file hits the sheet's temporary file or the workbook, whichever passes it first."""
+    resource = pytest.importorskip("resource")
+    unraised = []
+    monkeypatch.setattr(sys, "unraisablehook", unraised.append)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
+    try:
+        with pytest.raises(OSError, match=r"a\.xlsx"):
+            qjax.export(pd.DataFrame({"x": range(rows)}), tmp_path / "a.xlsx")
+        gc.collect()
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert (unraised, list(tmp_path.iterdir())) == ([], [])
