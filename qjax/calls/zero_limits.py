@@ -16,6 +16,8 @@ from qjax.language.parameters import Parameter, Real
 NEAR_ZERO = 1e-40
 # While no other parameter is larger than ORDINARY or smaller than its inverse, a result beyond HUGE has no bound.
 ORDINARY, HUGE = 1e9, 1e21
+# A report gives a quiet interval a handling time of 0. The infinite rate that follows is solved as this.
+NEAR_INFINITY = 1e22
 
 
 def zeros_of(parameters: Mapping[str, Parameter], arrays: Mapping[str, Array]) -> dict[str, Array]:
@@ -33,6 +35,10 @@ def refuse_zero(parameters: Mapping[str, Parameter], arrays: Mapping[str, Array]
         )
 
 
+def _may_be_infinite(parameter: Parameter) -> bool:
+    return isinstance(parameter, Real) and parameter.positive and parameter.high is None and not parameter.limit_at_zero
+
+
 class ZeroLimits:
     """In `arrays`, each 0 that stands for a limit is moved off 0. One that is left makes its point invalid."""
 
@@ -41,16 +47,25 @@ class ZeroLimits:
         self._at_limit = None
         if not (zeros := zeros_of(parameters, arrays)):
             return
-        sizes = [jnp.abs(values) for name, values in arrays.items() if name in parameters]
+        rates = [name for name, it in parameters.items() if name in arrays and _may_be_infinite(it)]
+        infinite = {name: arrays[name] == jnp.inf for name in rates}
+        sizes = [
+            jnp.where(infinite.get(name, False), 1.0, jnp.abs(values))
+            for name, values in arrays.items()
+            if name in parameters
+        ]
+        few_infinite = jnp.less_equal(sum(is_infinite.sum(-1) for is_infinite in infinite.values()), 1)
         ordinary = [((size == 0) | ((size >= 1 / ORDINARY) & (size <= ORDINARY))).all(-1) for size in sizes]
         # With two at 0, the limit may depend on which falls faster.
         only_one = jnp.equal(sum(1 * is_zero for is_zero in zeros.values()), 1)
-        self._at_limit = functools.reduce(jnp.logical_and, ordinary, only_one)
+        self._at_limit = functools.reduce(jnp.logical_and, ordinary, only_one & few_infinite)
+        for name, is_infinite in infinite.items():
+            self.arrays[name] = jnp.where(self._at_limit[:, None] & is_infinite, NEAR_INFINITY, arrays[name])
         for name in zeros:
             moved = self._at_limit[:, None] & (arrays[name] == 0)
             # Rounding would swamp the derivative by this parameter. The root makes it NaN, and leaves the others.
             near = NEAR_ZERO + 0 * jnp.sqrt(jnp.where(moved, arrays[name], 1.0))
-            self.arrays[name] = jnp.where(moved, near, arrays[name])
+            self.arrays[name] = jnp.where(moved, near, self.arrays[name])
 
     def rounded(self, values: Array, offer: Offer | None) -> Array:
         if self._at_limit is None:

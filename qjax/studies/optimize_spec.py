@@ -1,6 +1,7 @@
 """The [optimize] table of a study."""
 
 import math
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -94,4 +95,7 @@ def _read_bounds(name: str, parameter: Real, value: Any) -> tuple[float, float]:
         raise InputError(f"The low bound {low:g} is above the high bound {high:g}.")
     if parameter.is_count and not (low.is_integer() and high.is_integer()):
         raise InputError(f"The bounds of a {kind_of(parameter)} must be whole numbers; got {low:g} and {high:g}.")
+    if parameter.is_count and low == 0 and high >= (least := parameter.span[0]) > 0:
+        warnings.warn(f"The model has no {name} below {least:g}, so the search starts there.", stacklevel=1)
+        low = float(least)
     return checked_number(name, parameter, low), checked_number(name, parameter, high)

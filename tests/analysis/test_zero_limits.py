@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import qjax
@@ -63,3 +64,17 @@ def test_a_limit_that_is_out_of_reach_is_refused():
         qjax.solve("mmc", "p_wait", lam=0, mu=1e-45, c=1)
     with pytest.raises(qjax.InputError, match="only in the steady state"):
         qjax.simulate("mmc", "p_wait", lam=0, mu=1, c=1)
+
+
+def test_an_interval_with_no_calls_may_have_a_handling_time_of_zero():
+    found = qjax.solve("mmc", ["mean_sojourn", "wait_cdf(20)"], lam=np.array([0, 1.0]), mu=np.inf, c=2)
+    assert found.status.name.tolist() == ["ok", "invalid"]
+    assert (found.measures["mean_sojourn"][0], found.measures["wait_cdf(20)"][0]) == (0, pytest.approx(1))
+    study = {
+        "model": "mmc",
+        "points": pd.DataFrame({"calls": [0, 4, 31], "aht": [0, 190, 205]}),
+        "derived": {"lam": "calls / 1800", "mu": "1 / aht"},
+        "optimize": {"minimize": "c", "subject_to": "wait_cdf(20) >= 0.8", "over": {"c": [0, 10]}},
+    }
+    with pytest.warns(UserWarning, match="no c below 1"):
+        assert qjax.sweep(study, progress=False)["c"].tolist() == [1, 2, 6]
