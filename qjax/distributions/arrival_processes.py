@@ -1,6 +1,9 @@
 """Markovian arrival processes, with one class of customers or two."""
 
+import warnings
 from typing import ClassVar, Self
+
+import numpy as np
 
 from qjax.arrays import (
     Array,
@@ -14,7 +17,7 @@ from qjax.arrays import (
     times_vector,
     vector_times,
 )
-from qjax.distributions import checks
+from qjax.distributions import checks, sampling
 from qjax.distributions.checks import Numbers
 from qjax.distributions.elimination import solve_transient, stationary_vector
 from qjax.distributions.estimation import likelihood, samples
@@ -180,7 +183,20 @@ class MAP(ArrivalProcess):
 
         order = checks.whole_number(order, "order", 1, samples.MAX_ESTIMATED_ORDER)
         observed = samples.for_fitting(gaps, "gaps", order, order**2)
+        if len(observed) > samples.FEW_TIMES and (trend := samples.trend(observed)):
+            warnings.warn(
+                f"The list of gaps only {trend}. If it holds instants of arrival, give np.diff(np.sort(instants)).",
+                stacklevel=2,
+            )
         return cls._unchecked(*fit_trace(observed, order)).rescaled(1 / observed.mean())
+
+    def sample(self, count: int, seed: sampling.Seed = 0) -> np.ndarray:
+        """`count` successive gaps from a stationary arrival on, on an axis after those of the batch. It is not traced.
+
+        >>> MAP.poisson().sample(5).shape
+        (5,)
+        """
+        return sampling.by_member(sampling.gaps, count, seed, *self._interval()._arrays(), self.marks[0])
 
 
 class MMAP(ArrivalProcess):

@@ -7,13 +7,14 @@ import numpy as np
 from qjax.arrays import (
     Array,
     Process,
+    as_array,
     common_batch,
     diagonal_matrix,
     dot,
     namespace,
     snap,
 )
-from qjax.distributions import checks
+from qjax.distributions import absorption, checks, sampling
 from qjax.distributions.checks import Numbers
 from qjax.distributions.elimination import solve_transient
 from qjax.distributions.estimation import likelihood, samples
@@ -124,6 +125,20 @@ class PH(Process):
         return cls._unchecked(*fit_samples(samples.for_fitting(times, "times", order, 2 * order - 1), order))
 
     @classmethod
+    def from_histogram(cls, edges: Numbers, counts: Numbers, order: int) -> "PH":
+        """The acyclic PH of `order` phases under which the `counts` of times between successive `edges` are likeliest.
+
+        There is one edge more than there are counts, and the last may be infinite.
+
+        >>> print(PH.from_histogram([0, 1, 2, np.inf], [50, 25, 25], order=1).cdf(1).round(4))
+        0.5
+        """
+        from qjax.distributions.estimation import acyclic, histograms
+
+        order = checks.whole_number(order, "order", 1, samples.MAX_ESTIMATED_ORDER)
+        return cls._unchecked(*acyclic.fit_histogram(histograms.for_fitting(edges, counts, order), order))
+
+    @classmethod
     def approximate(cls, distribution: "Distribution", order: int) -> "PH":
         """A PH of `order` phases with the mean of a frozen SciPy `distribution`, and close to it in its tail too.
 
@@ -167,6 +182,48 @@ class PH(Process):
         for power in range(1, checks.whole_number(k, "k", 0, MAX_PROCESS_MOMENT) + 1):
             moments = power * solve_transient(T, exits, moments)
         return dot(alpha, moments)
+
+    def cdf(self, t: Numbers) -> Array:
+        """The probability that the time is at most `t`, which broadcasts with the batch axes.
+
+        >>> print(PH.exponential().cdf([0, 1]).round(4))
+        [0.     0.6321]
+        """
+        t = self._beside_batch(t, "t")
+        alpha, T = self._arrays()
+        return absorption.Absorption(alpha, T, self.exit, t).cdf(t)
+
+    def pdf(self, t: Numbers) -> Array:
+        """The density at `t`.
+
+        >>> print(PH.exponential(2).pdf(0))
+        2.0
+        """
+        t = self._beside_batch(t, "t")
+        alpha, T = self._arrays()
+        return absorption.Absorption(alpha, T, self.exit, t).pdf(t)
+
+    def quantile(self, q: Numbers) -> Array:
+        """The time at which `cdf` reaches `q`. As in SciPy, it is NaN unless `q` is from 0 to 1.
+
+        >>> print(PH.exponential().quantile(0.5).round(4))
+        0.6931
+        """
+        alpha, T = self._arrays()
+        return absorption.quantile(alpha, T, self.exit, self.mean, self._beside_batch(q, "q"))
+
+    def sample(self, count: int, seed: sampling.Seed = 0) -> np.ndarray:
+        """`count` independent times, on an axis after those of the batch. It is not traced.
+
+        >>> PH.erlang(3).sample(5).shape
+        (5,)
+        """
+        return sampling.by_member(sampling.times, count, seed, *self._arrays(), self.exit)
+
+    def _beside_batch(self, value: Numbers, name: str) -> Array:
+        array = as_array(value, name)
+        common_batch(f"{name} and the distribution", array.shape, self.batch_shape)
+        return array
 
     def laplace(self, s: Numbers) -> Array:
         """The Laplace transform: the mean of exp(-s X), for real `s` >= 0.

@@ -18,6 +18,7 @@ from typing import Protocol
 
 import numpy as np
 
+from qjax.distributions.estimation import histograms
 from qjax.distributions.estimation.ascent import LEAST_PROBABILITY, Height, Point, climb, highest
 from qjax.distributions.estimation.erlang_mixtures import Mixture, fit_mixtures
 from qjax.distributions.estimation.exponentials import Exponentials, Matrix
@@ -57,6 +58,18 @@ def fit_samples(times: np.ndarray, order: int) -> tuple[np.ndarray, Matrix]:
     if best.value < closely(mixtures[0]).value + 1e-5:
         best = max(best, climb(closely, mixtures[0], steps=20, tolerance=1e-12), key=lambda end: end.value)
     return _matrices(best.point, mean)
+
+
+def fit_histogram(histogram: histograms.Histogram, order: int) -> tuple[np.ndarray, Matrix]:
+    """alpha and T for counts by band."""
+    times, weights = histogram.stand_ins()
+    unit = weights @ times
+    mixtures = [_in_a_row(mixture) for mixture in fit_mixtures(Weighted(times / unit, weights), order)[:_STARTS]]
+    objective = functools.partial(histograms.log_likelihood, histogram._replace(edges=histogram.edges / unit))
+    starts = highest(objective, [*mixtures, *map(_opened, mixtures)], steps=40, keep=3)
+    best = max((climb(objective, start, steps=300, tolerance=1e-13) for start in starts), key=lambda end: end.value)
+    mean = best.point.probabilities[0].cumsum() @ (1 / best.point.rates)
+    return _matrices(best.point, mean * unit)
 
 
 def fit_distribution(distribution: Distribution, order: int) -> tuple[np.ndarray, Matrix]:

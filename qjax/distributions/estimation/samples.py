@@ -15,6 +15,8 @@ MAX_ESTIMATED_ORDER = 50
 MAX_TRACE_ENTRIES = 10**8
 # Shorter times, as a share of the mean, are fitted as this.
 SHORTEST_TIME = 1e-24
+# So many gaps may well be in order by chance.
+FEW_TIMES = 4
 
 
 def as_times(value: Numbers, name: str) -> np.ndarray:
@@ -52,6 +54,16 @@ def for_fitting(value: Numbers, name: str, order: int, parameters: int) -> np.nd
             stacklevel=3,
         )
     return positive
+
+
+def trend(times: np.ndarray) -> str | None:
+    """The word "rises" or "falls" if nearly every step does, as in a log of instants and hardly ever among gaps."""
+    steps = np.diff(times)
+    changes = np.count_nonzero(steps)
+    for word, count in (("rises", np.count_nonzero(steps > 0)), ("falls", np.count_nonzero(steps < 0))):
+        if count >= max(0.9 * changes, 2):
+            return word
+    return None
 
 
 def without_zeros(times: np.ndarray) -> np.ndarray:
