@@ -18,6 +18,9 @@ from qjax.language.transitions import ALARM
 from qjax.limits import LARGEST_VALUE
 from qjax.qbd.chain import gather_sums
 
+# The square of a larger rate, which a derivative needs, is near the end of the doubles.
+OVERFLOWS = 1e150
+
 
 class Doubts:
     def __init__(self, generator: Generator) -> None:
@@ -40,8 +43,8 @@ class Doubts:
         if not len(self._steep):
             return None
         values = self.table.evaluate(lax.stop_gradient({**arrays, KILLING: jnp.zeros((1, 1))}), (points,))
-        is_finite = jnp.isfinite(values[:, self.table.index[self._steep]])
-        return jnp.where(is_finite, LARGEST_VALUE, 3 * self._spread.level[self._steep] // 4).min(-1, keepdims=True)
+        is_safe = jnp.abs(values[:, self.table.index[self._steep]]) < OVERFLOWS
+        return jnp.where(is_safe, LARGEST_VALUE, 3 * self._spread.level[self._steep] // 4).min(-1, keepdims=True)
 
     def are_met(
         self, values: Float[Array, "points doubts"], rates: Float[Array, "points rates"]

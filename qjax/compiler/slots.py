@@ -51,7 +51,7 @@ class _Slot:
         labels = self._labels(step)
         entered = self._entered(step, labels) if labels.come and (labels.served or labels.unserved) else set()
         served = set()
-        if labels.served and labels.unserved:
+        if labels.served and any(self.queue.leaves[label] == "last" for label in labels.unserved):
             served = {-self._jump(other) for other in self.outcomes.get(_Labels(served=labels.served), [])}
         return Counted(max(entered, default=None), max(served, default=None), len(entered) > 1 or len(served) > 1)
 

@@ -4,7 +4,7 @@ from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 from qjax.expressions.symbols import ZERO, Expr
-from qjax.language.measures import Counted, labels_of
+from qjax.language.measures import UNCOUNTED, Counted, labels_of
 from qjax.language.transitions import Alarm, Completion, Label, Source
 
 # The values of all the model's variables but the level.
@@ -23,7 +23,7 @@ class Step(NamedTuple):
     after: Phase
     jump: int = 0
     absolute: bool = False
-    counted: Counted = Counted()
+    counted: Counted = UNCOUNTED
 
     def lands(self, level: Any) -> Any:
         return 0 * level + self.jump if self.absolute else level + self.jump

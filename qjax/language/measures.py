@@ -22,6 +22,9 @@ class Counted(NamedTuple):
     is_unclear: bool = False
 
 
+UNCOUNTED = Counted()
+
+
 class Seen(NamedTuple):
     """A transition as a measure sees it."""
 

@@ -8,7 +8,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qjax.errors import ModelError
-from qjax.language.measures import Counted, Flow, Mean, Measure, Ratio, Seen, SeenInSlot, Wait, labels_of, times_named
+from qjax.language.measures import (
+    UNCOUNTED,
+    Counted,
+    Flow,
+    Mean,
+    Measure,
+    Ratio,
+    Seen,
+    SeenInSlot,
+    Wait,
+    labels_of,
+    times_named,
+)
 from qjax.language.transitions import Label
 
 WAYS_TO_LEAVE = ("any", "last")
@@ -62,7 +74,9 @@ class Queue:
                     f'leaves={{{label!r}: "any"}}, or give it another label if it does end a service.'
                 )
 
-    def turnover(self, label: Label | None, jump: Any, serving: Collection[str], counted: Counted) -> Turnover:
+    def turnover(
+        self, label: Label | None, jump: Any, serving: Collection[str], counted: Counted = UNCOUNTED
+    ) -> Turnover:
         """`serving` has the labels of the services under way. A fall that no label explains is in no field."""
         labels = () if label is None else labels_of(label)
         ends = sum(self.ends_for_good(one, serving) for one in labels)
@@ -94,7 +108,7 @@ class Queue:
     def _turnover_of(self, transition: Seen, p: Any) -> Turnover:
         serving = self.serving(transition.before, p)
         jump = transition.after[0] - transition.before[0]
-        counted = transition.counted if isinstance(transition, SeenInSlot) else Counted()
+        counted = transition.counted if isinstance(transition, SeenInSlot) else UNCOUNTED
         return self.turnover(transition.label, jump, serving, counted)
 
     def _delayed(self, transition: Seen, p: Any) -> Any:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qjax.analysis.steady import identities
 from qjax.analysis.steady.cut_error import SAFETY, CutError
 from qjax.analysis.steady.periods import Distribution, PassagePlan
 from qjax.analysis.steady.slope_error import without_answer
@@ -17,7 +18,7 @@ from qjax.compiler.generator import Generator
 from qjax.compiler.rewards import earnings
 from qjax.errors import InputError
 from qjax.expressions.spans import FAR
-from qjax.expressions.table import Spread, Table
+from qjax.expressions.table import HELD_LEVEL, Spread, Table
 from qjax.kernels import runs_natively, selected_kernel
 from qjax.language.measure_names import Offer
 from qjax.language.measures import Count, DecayRate, Measure, Occupancy, Period, Reward, Share, Wait
@@ -34,7 +35,6 @@ __all__ = ["G_MATRIX", "R_MATRIX", "STATES", "Evaluated", "Evaluation", "Request
 
 # Requests that are no measure.
 R_MATRIX, G_MATRIX, STATES = "#R", "#G", "#states"
-LITTLE_TOLERANCE = 1e-8
 
 
 class Evaluated(NamedTuple):
@@ -101,7 +101,9 @@ class Evaluation:
         self.requests = requests
         self.points = points
         self.limits = system.zero_limits(arrays)
-        self.arrays, rates, valid = system.prepare(self.limits.arrays, points)
+        held = system.doubts.held_level(self.limits.arrays, points) if isinstance(system, ModelSystem) else None
+        given = self.limits.arrays if held is None else {**self.limits.arrays, HELD_LEVEL: held}
+        self.arrays, rates, valid = system.prepare(given, points)
         self.steady = SteadyState(system.chain, rates)
         self.status = jnp.where(valid, self.steady.status, INVALID)
 
@@ -111,8 +113,12 @@ class Evaluation:
         if level is not None or is_capped(system, offers):
             self.cut_error = CutError(self.generator, self.steady, self.arrays, level)
             self.status = jnp.where(valid & self.cut_error.unstable, UNSTABLE, self.status)
+        if held is not None:
+            self.status = jnp.where(
+                (self.status == OK) & ~identities.stays_below(self.steady, held), INVALID, self.status
+            )
         self.solved = self.status == OK
-        self.trusted = jnp.ones(points, bool)
+        self.trusted = identities.tail_is_in_balance(self.steady)
         self.accurate = jnp.ones(points, bool)
         self.rewards = self._rewards([offer for offer in offers if isinstance(offer.measure, Reward)])
         self.laws: dict[Measure, Any] = {}
@@ -129,6 +135,9 @@ class Evaluation:
         """
         read = Reader(self.system, self.arrays, self.points, self._observed, jnp)
         values = [read(it, array) if it.name in self.system.offers else self._unnamed(it) for it in self.requests]
+        for request, value in zip(self.requests, values, strict=True):
+            if isinstance(self.system, ModelSystem) and (offer := self.system.offers.get(request.name)):
+                self.trusted &= identities.is_within_range(self.generator, offer, value)
         values = [
             self.limits.rounded(x, self.system.offers.get(it.name)) for x, it in zip(values, self.requests, strict=True)
         ]
@@ -172,6 +181,9 @@ class Evaluation:
         sums = self.steady.sums(rates, states, table.index, to, len(offers), weights)
         if self.cut_error:
             self.cut_error.note_rewards(offers, table, states, to, weights)
+        self.trusted &= identities.flow_is_in_balance(
+            self.generator, self.steady, dict(zip(offers, sums.T, strict=True))
+        )
         return {offer.measure: jnp.where(self.solved, sums[:, column], 1.0) for column, offer in enumerate(offers)}
 
     def _observed(self, offer: Offer, arguments: Any) -> Array:
@@ -258,7 +270,7 @@ class Evaluation:
             self.laws[offer.measure] = found
             if found.discrepancy is not None:
                 discrepancy = jnp.where(found.rate > TOO_RARE, found.discrepancy, 0)
-                self.trusted &= discrepancy <= LITTLE_TOLERANCE
+                self.trusted &= discrepancy <= identities.TOLERANCE
                 if plan.is_capped and self.cut_error:
                     self.cut_error.cover(SAFETY * discrepancy)
         return self.laws[offer.measure]
