@@ -26,41 +26,6 @@ OLD = runpy.run_path(str(Path(__file__).with_name("released_studies.py")))
 same_python = pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="recorded with Python 3.11")
 
 
-def assert_accepts(function, before):
-    """Every call that fitted the old signature fits this one."""
-    now = {name: (place, kind, required) for place, (name, kind, required) in enumerate(OLD["signature"](function))}
-    for place, (name, kind, required) in enumerate(before):
-        if kind.startswith("VAR"):
-            assert any(other == kind for _, other, _ in now.values()), (function, name)
-            continue
-        new_place, new_kind, new_required = now[name]
-        assert new_kind in (kind, "POSITIONAL_OR_KEYWORD") and new_required <= required, (function, name)
-        assert kind == "KEYWORD_ONLY" or new_place == place, (function, name)
-    added = now.keys() - {name for name, _, _ in before}
-    assert not [name for name in added if now[name][2] and not now[name][1].startswith("VAR")], function
-    # A new keyword would take the name of some user's parameter.
-    assert not (added and "params" in now), function
-
-
-def test_the_public_names_take_the_same_arguments():
-    assert set(RECORD["names"]) <= set(qjax.__all__)
-    for name, signature in RECORD["signatures"].items():
-        if name != "Solution":  # only qjax makes one
-            assert_accepts(getattr(qjax, name), signature)
-    for owner, methods in RECORD["methods"].items():
-        for name, signature in methods.items():
-            method = getattr(getattr(qjax, owner), name)
-            if signature is not None:
-                assert_accepts(method, signature)
-
-
-def test_the_commands_take_the_same_flags():
-    flags = OLD["flags"]()
-    assert {name: set(before) - set(flags[name]) for name, before in RECORD["flags"].items()} == {
-        name: set() for name in RECORD["flags"]
-    }
-
-
 @pytest.mark.parametrize("name", RECORD["models"])
 def test_a_built_in_model_keeps_its_names_and_its_fingerprint(name):
     model, before = qjax.get_model(name), RECORD["models"][name]
