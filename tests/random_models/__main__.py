@@ -1,17 +1,21 @@
-"""Check many random models, and print each that is wrong or refused."""
+"""Check a range of random models. It prints each that fails, and then the counts."""
 
 import argparse
 import collections
 import sys
 
-import qjax
-from random_models.checks import AGREES, check_solution, check_structure
+import jax
+
+from random_models.checks import check_solution, check_structure, has_plain_rates
 from random_models.writing import random_model
+
+# Compiled programs are dropped after so many models, so that a long run needs no more memory than a short one.
+MODELS_KEPT = 50
 
 parser = argparse.ArgumentParser(prog="python -m random_models", description=__doc__)
 parser.add_argument("first", type=int, help="the first seed")
 parser.add_argument("count", type=int, help="the number of models")
-parser.add_argument("--solve", action="store_true", help="check solutions and gradients, which takes seconds a model")
+parser.add_argument("--no-gradient", action="store_true", help="leave out the gradient, which is most of the cost")
 parser.add_argument("--show", action="store_true", help="print each model")
 arguments = parser.parse_args()
 
@@ -20,14 +24,17 @@ for seed in range(arguments.first, arguments.first + arguments.count):
     written = random_model(seed)
     if arguments.show:
         print(written.source, written.params)
-    detail = ""
     try:
-        outcome = (check_solution if arguments.solve else check_structure)(written)
+        if has_plain_rates(written):
+            check_structure(written)
+        outcomes[check_solution(written, not arguments.no_gradient)] += 1
     except Exception as error:
-        outcome = "refused" if isinstance(error, qjax.InputError) else "wrong"
-        detail = f"{type(error).__name__}: {error}"
-    outcomes[outcome] += 1
-    if outcome != AGREES:
-        print(seed, outcome, detail, flush=True)
-print(dict(outcomes))
-sys.exit(outcomes["wrong"] > 0)
+        outcomes["fail"] += 1
+        print(f"seed {seed}: {type(error).__name__}: {error}", flush=True)
+    except KeyboardInterrupt:
+        break
+    if seed % MODELS_KEPT == 0:
+        jax.clear_caches()
+counts = ", ".join(f"{count} {outcome}" for outcome, count in outcomes.most_common())
+print(f"Seeds {arguments.first} to {arguments.first + outcomes.total() - 1}: {counts}.")
+sys.exit(outcomes["fail"] > 0)

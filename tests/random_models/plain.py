@@ -1,128 +1,131 @@
-"""A model's rules, called with plain numbers, and their chain cut at a level. Nothing here uses qjax."""
+"""A model's chain, cut at a level, and its measures by plain linear algebra. Nothing here uses qjax."""
 
-import collections
 import functools
-from types import SimpleNamespace
 
 import numpy as np
 import scipy.sparse
+import scipy.sparse.csgraph
 import scipy.sparse.linalg
 from cut_chain import stationary
 
-State = collections.namedtuple("State", "n mode")
-Move = collections.namedtuple("Move", "label before after rate")
-# What stands for the language: each name only keeps its arguments.
-LANGUAGE = {
-    "Model": lambda name, queue=None, **parts: SimpleNamespace(queue=queue, **parts),
-    "Transition": lambda label, rate, **changes: (label, rate, changes),
-    "Mean": lambda reward: ("mean", reward),
-    "Flow": lambda picker: ("flow", picker),
-    "Queue": lambda arrival, serving, leaves: SimpleNamespace(arrival=arrival, serving=serving),
-    **dict.fromkeys(["Real", "Threshold", "Size"], dict),
-}
+from random_models.moves import Rules, as_tuple
+
+# The times at which tail probabilities are compared, in continuous time and in slots.
+TIMES = {"continuous": 0.5, "discrete": 2}
 
 
 class PlainChain:
-    """In discrete time the rates are probabilities, which give the same stationary distribution."""
+    """`moves` are those that stay below the cut. `source`, `target` and `rate` are arrays over them."""
 
     def __init__(self, source, params, cut):
-        scope = dict(LANGUAGE)
-        exec(source, scope)
-        self.model, self.p, self.cut = scope["model"], SimpleNamespace(**params), cut
-        self.moves = functools.cache(self._moves)
-        self.states = sorted(_reached([State(**self.model.start)], self._neighbours), key=lambda state: state.n)
-
-    def _moves(self, state):
-        return [
-            Move(label, state, State(int(changes.get("n", state.n)), changes.get("mode", state.mode)), float(rate))
-            for label, rate, changes in self.model.transitions(state, self.p)
-            if rate != 0
+        self.rules = Rules(source, params)
+        self.model, self.p, self.cut = self.rules.model, self.rules.p, cut
+        self.states = sorted(self._reached(), key=lambda full: full.state.n)
+        number = {full: place for place, full in enumerate(self.states)}
+        inside = [
+            (number[full], move) for full in self.states for move in self.rules.moves(full) if move.target in number
         ]
+        self.moves = [move for _, move in inside]
+        self.source = np.array([place for place, _ in inside])
+        self.target = np.array([number[move.target] for move in self.moves])
+        self.rate = np.array([move.rate for move in self.moves])
+        self.level = np.array([full.state.n for full in self.states])
 
-    def _neighbours(self, state):
-        return [move.after for move in self.moves(state) if move.after.n <= self.cut]
-
-    def reward(self, name, state):
-        kind, function = self.model.measures[name]
-        if kind == "mean":
-            return float(function(state, self.p))
-        if callable(function):
-            return sum(move.rate * float(function(move, self.p)) for move in self.moves(state))
-        return sum(it.rate for it in self.moves(state) if function == it.label or function in tuple(it.label))
+    def _reached(self):
+        found = [self.rules.start]
+        known = set(found)
+        for full in found:
+            new = {move.target: None for move in self.rules.moves(full) if move.after.n <= self.cut}.keys()
+            found += [target for target in new if target not in known]
+            known.update(new)
+        return found
 
     @functools.cached_property
     def probabilities(self):
-        """By state, or None unless the start can be reached from every state."""
-        number = {state: place for place, state in enumerate(self.states)}
-        rates = np.zeros((len(number), len(number)))
-        for move in (move for state in self.states for move in self.moves(state) if move.after in number):
-            rates[number[move.before], number[move.after]] += move.rate
-        if len(_reached([0], lambda place: np.flatnonzero(rates[:, place]).tolist())) < len(number):
+        """By state, or None if the chain has several closed classes."""
+        rates = scipy.sparse.coo_array((self.rate, (self.source, self.target)), (len(self.states),) * 2).toarray()
+        _, component = scipy.sparse.csgraph.connected_components(rates != 0, connection="strong")
+        leaves = component[self.source] != component[self.target]
+        closed = set(component) - set(component[self.source[leaves]])
+        if len(closed) > 1:
             return None
-        return dict(zip(self.states, stationary(rates), strict=True))
-
-    def mean(self, function):
-        return sum(chance * function(state) for state, chance in self.probabilities.items())
-
-    def measures(self):
-        found = {name: self.mean(functools.partial(self.reward, name)) for name in self.model.measures}
-        found["mean_level"] = self.mean(lambda s: s.n)
-        found["var_level"] = self.mean(lambda s: (s.n - found["mean_level"]) ** 2)
-        found["level_pmf(1)"] = self.mean(lambda s: s.n == 1)
-        found["level_tail(3)"] = self.mean(lambda s: s.n > 3)
-        if self.model.queue:
-            found["p_wait"], found["mean_wait"], found["wait_tail(0.5)"] = self._time_law(through_service=False)
-            _, found["mean_sojourn"], found["sojourn_tail(0.5)"] = self._time_law(through_service=True)
+        inside = component == closed.pop()
+        found = np.zeros(len(rates))
+        found[inside] = stationary(rates[np.ix_(inside, inside)])
         return found
 
-    def _in_service(self, state):
-        return self.model.queue.serving(state, self.p)["departure"]
+    @functools.cached_property
+    def flows(self):
+        """How often each move is made."""
+        return self.probabilities[self.source] * self.rate
 
-    def _fates(self, state, place):
-        """The rates at which the customer at a place, counted from 1, goes to another, or to 0 on leaving."""
-        busy = self._in_service(state)
-        for move in self.moves(state):
-            if move.label == "departure":
-                shares = {0: 1 / busy, 1: 1 - 1 / busy} if place <= busy else {place - 1: 1}
-            elif move.label == "abandon" and place > busy:
-                each = 1 / (state.n - busy)
-                shares = {place - 1: (place - busy - 1) * each, 0: each, place: (state.n - place) * each}
+    def weight(self, picker, move):
+        if callable(picker):
+            return 0.0 if move.label is None else float(picker(move, self.p))
+        return sum(label in as_tuple(picker) for label in move.labels)
+
+    def weights(self, picker):
+        return np.array([self.weight(picker, move) for move in self.moves])
+
+    def reward(self, name, full):
+        """What a state earns for a Mean or a Flow."""
+        kind, function = self.model.measures[name]
+        if kind == "Mean":
+            return float(function(full.state, self.p))
+        return sum(move.rate * self.weight(function, move) for move in self.rules.moves(full))
+
+    def measures(self):
+        chances, level = self.probabilities, self.level
+        found = {"mean_level": chances @ level, "var_level": chances @ (level - chances @ level) ** 2}
+        found |= {"level_pmf(1)": chances @ (level == 1), "level_tail(3)": chances @ (level > 3)}
+        for name, (kind, *parts) in self.model.measures.items():
+            if kind == "Mean":
+                found[name] = chances @ [self.reward(name, full) for full in self.states]
+            elif kind == "Flow":
+                found[name] = self.flows @ self.weights(*parts)
             else:
-                shares = {0 if move.label == "remove" and place == state.n else place: 1}
-            yield from (((move.after, to), move.rate * share) for to, share in shares.items() if share)
+                found |= self._period(name, *parts) if kind == "Period" else self._count(name, *parts)
+        return found
 
-    def _time_law(self, through_service):
-        """The chance that an arrival's time is above 0, its mean, and the chance that it is above 1/2."""
+    def _passage(self, start, stop):
+        """The chain that is absorbed at a stop, and the distribution in which it starts."""
+        size = len(self.states)
+        starts = np.bincount(self.target, self.flows * (self.weights(start) > 0), size)
+        passage = Absorbing(self.source, np.where(self.weights(stop) > 0, -1, self.target), self.rate, size)
+        return passage, starts / starts.sum()
 
-        def is_timed(node):
-            state, place = node
-            return state.n <= self.cut and place > (0 if through_service else self._in_service(state))
+    def _period(self, name, start, stop):
+        passage, starts = self._passage(start, stop)
+        return passage.law(name, starts, self.model.time)
 
-        entries = collections.Counter()
-        for state, chance in self.probabilities.items():
-            for move in self.moves(state):
-                for place in range(state.n + 1, move.after.n + 1) if chance > 1e-25 else ():
-                    entries[move.after, place] += chance * move.rate
-        fates = functools.cache(lambda node: [it for it in self._fates(*node) if it[0][0].n <= self.cut])
-        nodes = _reached(filter(is_timed, entries), lambda node: [to for to, _ in fates(node) if is_timed(to)])
-        if not nodes:
-            return 0.0, 0.0, 0.0
-        number = {node: place for place, node in enumerate(nodes)}
-        cells = [(number[node], number[node], -rate) for node in nodes for _, rate in fates(node)]
-        cells += [(number[node], number[to], rate) for node in nodes for to, rate in fates(node) if to in number]
-        rows, columns, rates = zip(*cells, strict=True)
-        generator = scipy.sparse.csc_array((rates, (rows, columns)), (len(nodes), len(nodes)))
-        start, ones = np.array([entries[node] for node in nodes]) / entries.total(), np.ones(len(nodes))
-        means = scipy.sparse.linalg.spsolve(-generator, ones)
-        return start.sum(), start @ means, start @ scipy.sparse.linalg.expm_multiply(generator / 2, ones)
+    def _count(self, name, counted, start, stop):
+        passage, starts = self._passage(start, stop)
+        counts = self.weights(counted)
+        first = passage.solve(np.bincount(self.source, self.rate * counts, len(starts)))
+        later = np.where(self.weights(stop) > 0, 0, first[self.target])
+        second = passage.solve(np.bincount(self.source, self.rate * counts * (counts + 2 * later), len(starts)))
+        return {f"mean_{name}": starts @ first, f"{name}_moment(2)": starts @ second}
 
 
-def _reached(starts, neighbours):
-    found = list(starts)
-    known = set(found)
-    for node in found:
-        for other in neighbours(node):
-            if other not in known:
-                known.add(other)
-                found.append(other)
-    return found
+class Absorbing:
+    """A chain that ends at a move whose target is negative. A state with no moves is given a way out."""
+
+    def __init__(self, source, target, rate, size):
+        inside = target >= 0
+        leaving = np.bincount(source, rate, size)
+        rates = scipy.sparse.coo_array((rate[inside], (source[inside], target[inside])), (size, size))
+        self.generator = (rates - scipy.sparse.diags_array(leaving + (leaving == 0), dtype=float)).tocsc()
+        self.solve = scipy.sparse.linalg.splu(-self.generator).solve
+
+    def law(self, name, starts, time):
+        """Two moments and a tail probability of the time until the end."""
+        ones = np.ones(len(starts))
+        mean = self.solve(ones)
+        second = 2 * self.solve(mean)
+        if time == "discrete":
+            second -= mean
+            tail = functools.reduce(lambda alive, _: alive + self.generator @ alive, range(TIMES[time]), ones)
+        else:
+            tail = scipy.sparse.linalg.expm_multiply(self.generator * TIMES[time], ones)
+        names = f"{name}_moment(1)", f"{name}_moment(2)", f"{name}_tail({TIMES[time]})"
+        return dict(zip(names, [starts @ mean, starts @ second, starts @ tail], strict=True))
