@@ -1,10 +1,13 @@
-"""Opening the pickles of earlier releases, which name modules that have since moved."""
+"""Opening the pickles of earlier releases, which name modules that have since moved, or lack a part."""
 
 import importlib
 import importlib.abc
 import importlib.machinery
 import sys
 from types import ModuleType
+from typing import Any
+
+import numpy as np
 
 # The module that a pickle names, and the one that holds its classes today.
 _MOVED = {
@@ -31,6 +34,14 @@ class _OldModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
     def exec_module(self, module: ModuleType) -> None:
         today = importlib.import_module(_MOVED[module.__name__])
         vars(module).update({name: value for name, value in vars(today).items() if not name.startswith("__")})
+
+
+def add_counts_as_data(problem: dict[str, Any]) -> None:
+    """A count that was compiled in when this state of a problem was pickled may be data now. Its bound is its value."""
+    for system, arrays in zip(problem["systems"], problem["parts"], strict=True):
+        for name, fixed in getattr(system, "structure", {}).items():
+            if getattr(system.model.parameters.get(name), "whole", False):
+                arrays.setdefault(name, np.full(1, float(fixed)))
 
 
 def allow_old_modules() -> None:

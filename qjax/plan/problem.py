@@ -13,6 +13,7 @@ from qjax.calls.validity import VALID
 from qjax.distributions.checks import whole_number
 from qjax.errors import InputError
 from qjax.language import Model
+from qjax.old_pickles import add_counts_as_data
 from qjax.plan.system import System, system_for
 from qjax.run.grouping import split_rows, take_points
 from qjax.run.progress import counted
@@ -32,12 +33,8 @@ class Problem:
     cut_is_given: bool = field(default=False, metadata={"static": True})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A count that was compiled in when this was pickled may be data now. Its bound is then its value."""
         vars(self).update(state)
-        for system, arrays in zip(state["systems"], state["parts"], strict=True):
-            for name, fixed in getattr(system, "structure", {}).items():
-                if getattr(system.model.parameters.get(name), "whole", False):
-                    arrays.setdefault(name, np.full(1, float(fixed)))
+        add_counts_as_data(state)
 
     @property
     def offers(self) -> Mapping[str, Any]:
