@@ -1,4 +1,4 @@
-"""The errors that qjax raises on purpose. The command line prints them without a traceback."""
+"""The errors and notices that qjax raises on purpose. The command line prints them without a traceback."""
 
 import difflib
 from collections.abc import Iterable
@@ -14,6 +14,10 @@ class ModelError(InputError):
 
 class NotOfferedError(InputError):
     """A distribution that queues have in general, asked of a model that cannot give it. The message says why."""
+
+
+class Notice(Warning):
+    """What qjax did with an input where there was little doubt, such as leaving out a comment."""
 
 
 def unknown_name(what: str, name: str, known: Iterable[str]) -> InputError:

@@ -14,7 +14,7 @@ from typing import Any
 import click
 
 from qjax._version import __version__
-from qjax.errors import InputError, unknown_name
+from qjax.errors import InputError, Notice, unknown_name
 from qjax.run.devices import is_out_of_memory
 
 NO_ANSWER, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -70,7 +70,7 @@ def _stop(ctx: click.Context, message: str, error: BaseException, exit_status: i
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    click.echo(f"Warning: {message}", err=True)
+    click.echo(f"{'Note' if isinstance(message, Notice) else 'Warning'}: {message}", err=True)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})

@@ -34,6 +34,29 @@ def save(process: PH | MAP, times: np.ndarray, name: str, path: Path) -> None:
     for axes in (density, tail):
         axes.set_xlabel(name, parse_math=False)
     density.legend(frameon=False)
+    _write(figure, path)
+
+
+def save_histogram(process: PH, edges: np.ndarray, counts: np.ndarray, name: str, path: Path) -> None:
+    """An open last band has no height, so it shows only in the tail."""
+    figure = Figure((7, 3.4), layout="constrained")
+    density, tail = figure.subplots(1, 2)
+    closed = edges[np.isfinite(edges)]
+    shares = counts / counts.sum()
+    density.stairs(shares[: len(closed) - 1] / np.diff(closed), closed, fill=True, color=_DATA, label="data")
+    grid = np.linspace(0, 1.2 * closed[-1], 400)
+    density.plot(grid, process.pdf(grid), color=_FIT, label=f"PH of order {process.order}")
+    density.set(ylabel="density", xlim=(0, grid[-1]))
+    density.legend(frameon=False)
+    tail.plot(edges[:-1], shares[::-1].cumsum()[::-1], "o", color=_DATA)
+    tail.plot(grid, fitted_tail(process, grid), color=_FIT)
+    tail.set(ylabel="probability of a longer time", yscale="log", xlim=(0, grid[-1]))
+    for axes in (density, tail):
+        axes.set_xlabel(name, parse_math=False)
+    _write(figure, path)
+
+
+def _write(figure: Figure, path: Path) -> None:
     with matplotlib.rc_context({"pdf.fonttype": 42}), atomic_write(path) as stream:
         figure.savefig(stream, format=path.suffix.lower()[1:], dpi=150)
 

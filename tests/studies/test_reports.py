@@ -12,10 +12,10 @@ from numpy.testing import assert_allclose
 import qjax
 from qjax.errors import InputError
 from qjax.studies.study import read_study
-from qjax.syntax.sheets import typed
+from qjax.syntax.sheets import workbook as workbooks
 from qjax.syntax.toml_text import parse_toml
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::qjax.errors.Notice")
 PLAIN = {"model": "mmc", "measures": ["mean_wait"], "params": {"mu": 2000, "c": 1}}
 CALLS = PLAIN | {"params": {"c": 1}, "derived": {"lam": "calls/1800", "mu": "1/aht"}}
 
@@ -216,7 +216,7 @@ def test_a_workbook_that_is_too_large_or_damaged(workbook, monkeypatch):
     path = workbook(data=[["lam"], [1]])
     with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("padding", bytes(10**6))
-    monkeypatch.setattr(typed, "MAX_POINTS_FILE_BYTES", 10**6)
+    monkeypatch.setattr(workbooks, "MAX_POINTS_FILE_BYTES", 10**6)
     with pytest.raises(InputError, match="bytes unpacked; the limit"):
         points(path)
     path.write_bytes(path.read_bytes()[:2000])

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from qjax.errors import InputError
+from qjax.errors import InputError, Notice
 from qjax.limits import MAX_NAME_LENGTH, MAX_STUDY_NAMES
 from qjax.studies.design.factors import ListedFactor
 from qjax.studies.model_file import beside
@@ -17,7 +17,9 @@ from qjax.studies.scope import HEADER, LABEL, RESERVED, Scope
 from qjax.studies.values import Option, number_column
 from qjax.syntax.names import as_table, find_name, resolve_name, spell_out
 from qjax.syntax.sheets import open_sheet
-from qjax.syntax.sheets.numbers import Exact, NumberReader
+from qjax.syntax.sheets.cells import Exact
+from qjax.syntax.sheets.numbers import NumberReader, refuse_unsaved
+from qjax.syntax.sheets.rows import Roles
 from qjax.syntax.sheets.settings import read_settings
 from qjax.syntax.sheets.sheet import Sheet
 from qjax.syntax.sheets.typed import FrameSheet
@@ -127,19 +129,27 @@ class PointList:
         texts = {name: _Distinct(name, sheet, None) for name in parts if name == LABEL or name in copied}
         others = {name: _Distinct(name, sheet, scope) for name in parts if not scope.is_numeric(name)}
         distinct = {name: (texts | others)[name] for name in parts if name in texts or name in others}
-        for block in sheet.blocks([position for position, name in enumerate(names) if name in texts]):
+        roles = Roles(
+            numbers=[position for position, name in enumerate(names) if name and name not in distinct],
+            texts=[position for position, name in enumerate(names) if name in texts or not name],
+        )
+        first_cells: list[str] = []
+        for block in sheet.blocks(roles):
+            first_cells = first_cells or list(block.columns[0])
             for position, (name, cells) in enumerate(zip(names, block.columns, strict=True)):
                 if not name:
                     _check_unnamed(position, cells, block.lines, sheet)
                 elif name in distinct:
                     parts[name].append(distinct[name].positions(cells, block.lines))
                 else:
-                    parts[name].append(numbers.read(name, cells, block.lines))
-        if not any(parts.values()):
+                    numbers.add(name, cells, block.lines)
+        if not first_cells:
             raise InputError("There are no points below the header.")
-        numbers.check()
+        if not names[0]:
+            _report_row_numbers(first_cells)
+        values_by_name = numbers.finish()
         _report_guessed_letters([option.label for found in texts.values() for option in found.options], sheet)
-        columns = {name: np.concatenate(blocks) for name, blocks in parts.items()}
+        columns = {name: np.concatenate(parts[name]) if name in distinct else values_by_name[name] for name in parts}
         for name in columns.keys() - distinct.keys():
             with located(f"column {name}"):
                 columns[name] = number_column(scope.kind(name), columns[name])
@@ -212,6 +222,14 @@ def _check_unnamed(position: int, cells: Sequence[str], lines: Sequence[int], sh
             raise InputError(f"{sheet.line_word} {line}: {problem}")
 
 
+def _report_row_numbers(cells: Sequence[str]) -> None:
+    numbers = [int(cell) for cell in cells if cell.strip().isdecimal()]
+    if numbers:
+        is_count = numbers[0] in (0, 1) and numbers == sorted(set(numbers))
+        message = "Left out as row numbers: column 1, which has no name in the header."
+        warnings.warn(message, Notice if is_count else UserWarning, stacklevel=1)
+
+
 class _Distinct:
     """The distinct values of a column: those of a parameter that is not a number, or with no `scope` free text."""
 
@@ -227,6 +245,8 @@ class _Distinct:
         for cell, line in zip(cells, lines, strict=True):
             if cell not in self.by_cell:
                 with located(f"{self.sheet.line_word} {line}, column {self.name}"):
+                    if self.scope is not None or self.name == LABEL:
+                        refuse_unsaved(cell)
                     option = self._read(cell.strip())
                 self.by_cell[cell] = self.by_meaning.setdefault(repr(option.document), len(self.options))
                 if self.by_cell[cell] == len(self.options):

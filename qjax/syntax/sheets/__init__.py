@@ -8,7 +8,7 @@ from qjax.limits import MAX_POINTS_FILE_BYTES
 from qjax.syntax.sheets.delimited import DelimitedText
 from qjax.syntax.sheets.settings import ReadSettings
 from qjax.syntax.sheets.sheet import Sheet
-from qjax.syntax.sheets.typed import open_workbook
+from qjax.syntax.sheets.workbook import open_workbook
 from qjax.syntax.text import read_bytes
 
 

@@ -6,14 +6,18 @@ import re
 from collections.abc import Collection, Iterator
 
 from qjax.errors import InputError
-from qjax.syntax.sheets.numbers import is_number
+from qjax.syntax.sheets.cells import is_number, trimmed
+from qjax.syntax.sheets.header import HEADER_WITHIN_LINES, Header, Splits, find_header, is_known
+from qjax.syntax.sheets.rows import Row
 from qjax.syntax.sheets.settings import ReadSettings
-from qjax.syntax.sheets.sheet import HEADER_WITHIN_LINES, Row, Sheet, find_header, trimmed
+from qjax.syntax.sheets.sheet import Sheet
 from qjax.syntax.text import decode, is_code_page
 
 # A header with one name has no delimiter. The semicolon then wins, which leaves decimal commas alone.
 _DELIMITERS = (";", ",", "\t", "|", " ")
 _OPEN_CELL = re.compile(r'(?:^|[;,\t|])"[^"]+\Z')
+_QUOTED_THEN_SPACE = re.compile(r'"[^"]*"\s+[^\s,;|]')
+_LONGEST_HEADER = 130_000  # The csv module takes no longer cell.
 _LINE = re.compile(r"[^\n]*\n|[^\n]+")
 
 
@@ -21,11 +25,10 @@ class DelimitedText(Sheet):
     def __init__(
         self, content: bytes, likely_names: Collection[str], settings: ReadSettings, needs_header: bool
     ) -> None:
-        self.settings = settings
         self.text = decode(content, settings.encoding)
-        header = find_header(map(_splits, _unwrapped(self.text)), likely_names, needs_header)
-        self.header = header.cells
-        self.header_line = header.line
+        lines = (_splits(line, likely_names) for line in _unwrapped(self.text))
+        header = _with_row_names(find_header(lines, likely_names, needs_header), self.text, settings)
+        super().__init__(header, settings)
         self.delimiter = header.delimiter
         if len(self.header) > 1:
             self.usual_mark = {";": ",", ",": "."}.get(self.delimiter)
@@ -85,6 +88,47 @@ def _unwrapped(text: str) -> Iterator[str]:
         yield line
 
 
-def _splits(line: str) -> dict[str, list[str]]:
-    line = line[:10_000].strip(" \n").lstrip("# ")
-    return {mark: trimmed(next(csv.reader([line], delimiter=mark, skipinitialspace=True))) for mark in _DELIMITERS}
+def _splits(line: str, likely_names: Collection[str]) -> Splits:
+    """A # before a header is dropped, unless it belongs to the first name."""
+    splits = _split(line.strip(" \n"))
+    if line.lstrip().startswith("#"):
+        for delimiter, cells in _split(line.strip(" \n").lstrip("# ")).items():
+            if not is_known(splits[delimiter][0], likely_names):
+                splits[delimiter] = cells
+    return splits
+
+
+def _split(line: str) -> Splits:
+    line = line[:_LONGEST_HEADER]
+    # The csv module would join the parts of `"1" 350` into one number.
+    is_spaced = _QUOTED_THEN_SPACE.match(line) is not None
+    return {
+        mark: [line]
+        if is_spaced and not (mark.isspace() and f'"{mark}' in line)
+        else trimmed(next(csv.reader([line], delimiter=mark, skipinitialspace=True)))
+        for mark in _DELIMITERS
+    }
+
+
+def _with_row_names(header: Header, text: str, settings: ReadSettings) -> Header:
+    """R and pandas start each row with its name or number, for which the header may have no cell."""
+    lines = [line.strip() for line in itertools.islice(_lines(text), header.line, header.line + HEADER_WITHIN_LINES)]
+    lines = [line for line in lines if line and not line.startswith("#")]
+    width = len(header.cells)
+    for delimiter in [header.delimiter] if width > 1 else ["\t", " ", ";", ","]:
+        rows = [_split(line)[delimiter] for line in lines[:20]]
+        if not rows or any(len(row) != width + 1 for row in rows):
+            continue
+        names = [row[0] for row in rows]
+        are_quoted = all(line.startswith('"') for line in lines[:20])
+        are_counted = len(rows) > 1 and any(names == [str(first + n) for n in range(len(rows))] for first in (0, 1))
+        if not are_quoted and are_counted and all(map(is_number, lines)):
+            if settings.decimal is None and delimiter == " " and len({row[1] for row in rows}) > 1:
+                raise InputError(
+                    f"line {header.line + 1}: {lines[0]!r} could be one number, or a row's number and its value. "
+                    "Remove the space from the numbers, or the numbers from the rows."
+                )
+            continue
+        if (are_quoted or are_counted) if delimiter.isspace() else (are_quoted and all(map(str.isdigit, names))):
+            return header._replace(cells=["", *header.cells], delimiter=delimiter)
+    return header

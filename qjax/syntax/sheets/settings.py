@@ -12,6 +12,7 @@ CHOICES = {
     "duration_unit": tuple(SECONDS_IN),
     "clock": ("mm:ss", "hh:mm"),
     "totals": ("skip", "keep"),
+    "hidden": ("skip", "keep"),
     "quotes": ("enclose", "text"),
 }
 
@@ -24,6 +25,7 @@ class ReadSettings:
     duration_unit: str | None = None
     clock: str | None = None
     totals: str | None = None
+    hidden: str | None = None
     quotes: str | None = None
     encoding: str | None = None
     sheet: str | None = None
