@@ -98,7 +98,7 @@ def test_a_histogram_as_reports_write_it(fit, header, bands):
 def test_a_histogram_is_printed_drawn_or_refused(fit, tmp_path):
     assert "could hold the starts or the ends" in fit(["t,n", "10,5", "20,6"], "--kind", "histogram").stderr
     assert "line 3: The band from 5" in fit(["a,b,n", "0,10,5", "5,20,6"], "--kind", "histogram").stderr
-    fit(["from,to,n", "0,1,50", "1,2,25", "2,,25"])
+    fit(["n,to,from", "50,1,0", "25,2,1", "25,,2"])
     result = run("fit", tmp_path / "log.csv", "--kind", "histogram", "--plot", tmp_path / "fit.svg")
     assert_allclose(tomllib.loads(result.stdout)["service"]["T"], [[-np.log(2)]], rtol=1e-6)
     assert "<svg" in (tmp_path / "fit.svg").read_text()

@@ -75,7 +75,7 @@ def random_report(rng):
             row(100 + number + rng.randrange(1, 10) / 16, rng.choice(["a", "#1041", "#N", "# 7", "-", "08:00"]))
         )
         data[len(rows)] = rows[-1][titles.index("lam")]
-    if rng.random() < 0.4:
+    if rng.random() < 0.4 and (len(data) > 2 or "label" in titles):
         rows.append(row(sum(data.values()), "Total"))
     if rng.random() < 0.5:
         rows += [[], [rng.choice(["Source: ACD report", "(3 rows affected)", "Confidential"])]]
@@ -106,6 +106,7 @@ def test_a_hash_starts_a_label_an_error_or_a_comment(tmp_path):
     for error in ("#¡DIV/0!", "#N/A", "#ЗНАЧ!", "#名前?", "#NV", "#####", "#Num!"):
         with pytest.raises(InputError, match="line 3, column lam: Expected a number"):
             points(save(tmp_path / "a.csv", f"lam;label\n0,1;a\n{error};b\n"))
+    assert points(save(tmp_path / "a.csv", "lam\n1\n#TODO check\n### night\n#0.5\n2\n"))["lam"] == [1, 2]
     study = {"model": "mmc", "params": {"c": 1, "mu": 9}, "rename": {"# calls": "lam"}}
     assert read_study(study | {"points": save(tmp_path / "a.csv", "# calls,label\n1,a\n2,b\n")}).design.size == 2
 

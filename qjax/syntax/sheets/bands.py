@@ -32,7 +32,7 @@ def read_histogram(path: Path, column: str | None, settings: ReadSettings) -> tu
     with located(str(path)):
         sheet = open_sheet(path, [column] if column else [], settings)
         titled = [position for position, title in enumerate(sheet.header) if title]
-        counted = position_of(column, sheet) if column else titled[-1]
+        counted = position_of(column, sheet) if column else _last_but_edges(sheet, titled)
         blocks = list(sheet.blocks(Roles(numbers=[counted], texts=[])))
         lines = [line for block in blocks for line in block.lines]
         columns = {it: [cell for block in blocks for cell in block.columns[it]] for it in titled}
@@ -56,11 +56,23 @@ def read_histogram(path: Path, column: str | None, settings: ReadSettings) -> tu
         return title, *_joined(starts, stops, numbers[sheet.header[counted]], tick, lines, sheet)
 
 
-def _band_columns(sheet: Sheet, others: list[int], columns: dict[int, list[str]]) -> list[int]:
-    """Two columns of edges, or one of edges or of whole bands."""
-    for low, high in itertools.pairwise(others):
+def _last_but_edges(sheet: Sheet, titled: list[int]) -> int:
+    edges = _titled_edges(sheet, titled) if len(titled) > 2 else []
+    return [position for position in titled if position not in edges][-1]
+
+
+def _titled_edges(sheet: Sheet, positions: list[int]) -> list[int]:
+    """The two columns whose titles are such as from and to, if there are two."""
+    for low, high in itertools.permutations(positions, 2):
         if _LOW_TITLE.match(sheet.header[low]) and _HIGH_TITLE.match(sheet.header[high]):
             return [low, high]
+    return []
+
+
+def _band_columns(sheet: Sheet, others: list[int], columns: dict[int, list[str]]) -> list[int]:
+    """Two columns of edges, or one of edges or of whole bands."""
+    if edges := _titled_edges(sheet, others):
+        return edges
     if len(others) > 1 and others[1] == others[0] + 1 and all(map(is_number, columns[others[0]][1:])):
         return others[:2]
     return others[:1]

@@ -9,6 +9,7 @@ from qjax.syntax.sheets.timestamps import parse_timestamp
 from qjax.syntax.text import number_from_text
 
 DURATION = re.compile(r"(?:([0-9]{1,9}):(?=[0-5]?[0-9]:))?([0-9]{0,9}):([0-5][0-9](?:[.,][0-9]+)?)")
+_FAILED = re.compile(r"#[^\s0-9]\S*[!?]|#[^\s0-9a-z.\-]{2,}|#N/A .*|#Error")
 _RULE = re.compile(r"[-=_+|:─━═\s]*")
 
 
@@ -26,6 +27,8 @@ class Unsaved(str):
 
 def is_number(cell: str) -> bool:
     """A duration counts as one."""
+    if cell.isascii() and cell.replace(".", "", 1).isdigit():
+        return True
     try:
         number_from_text(cell)
     except InputError:
@@ -35,10 +38,7 @@ def is_number(cell: str) -> bool:
 
 def is_failed(cell: str) -> bool:
     """Whether it is a spreadsheet's error in any language, such as #N/A or #¡DIV/0!, and so starts no comment."""
-    word = cell.strip().partition(" ")[0]
-    if word[:1] != "#" or len(word) < 3 or word[1] in "0123456789.-":
-        return False
-    return word == word.upper() or word[-1] in "!?" or word == "#Error"
+    return _FAILED.fullmatch(cell.strip()) is not None
 
 
 def is_value(cell: str) -> bool:
