@@ -15,6 +15,8 @@ from qjax.analysis.transient.result import Transient as Transient
 from qjax.analysis.transient.solving import transient as transient
 from qjax.calls.listing import get_process as get_process
 from qjax.calls.listing import list_models as list_models
+from qjax.calls.schedules import Intervals as Intervals
+from qjax.calls.schedules import Schedule as Schedule
 from qjax.distributions import BMAP as BMAP
 from qjax.distributions import MAP as MAP
 from qjax.distributions import MMAP as MMAP

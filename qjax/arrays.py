@@ -39,6 +39,23 @@ def namespace(*values: Any) -> Any:
     return jnp if is_traced(*values) else np
 
 
+def plain(values: Array) -> np.ndarray:
+    """The numbers in an array, without the derivative that it carries under `grad`."""
+    return np.asarray(jax.lax.stop_gradient(values) if is_traced(values) else values)
+
+
+def sums_of_runs(values: Array, counts: np.ndarray) -> Array:
+    """Along the last axis: the sum of the first `counts[0]` entries, of the next `counts[1]`, and so on."""
+    if (counts == 1).all():
+        return values
+    shape = (*values.shape[:-1], len(counts))
+    if is_traced(values):
+        return jnp.zeros(shape).at[..., np.repeat(np.arange(len(counts)), counts)].add(values)
+    sums = np.zeros(shape)
+    sums[..., counts > 0] = np.add.reduceat(values, (np.cumsum(counts) - counts)[counts > 0], axis=-1)
+    return sums
+
+
 def as_array(value: Any, name: str, ndim: int = 0) -> Array:
     """Float64 with at least `ndim` axes, from numbers, arrays or nested lists of them. A masked entry is NaN.
 

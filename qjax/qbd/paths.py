@@ -10,7 +10,6 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from qjax.qbd.chain import Chain
-from qjax.qbd.transient.truncation import rank_among_equals
 
 # Timers with no more work left than this end together, in the order in which they are numbered.
 SAME_INSTANT = 1e-12
@@ -132,3 +131,11 @@ def _walk(
 
     zero = jnp.zeros(runs, int)
     return lax.scan(advance, _Now(start + zero, zero, work), (clocks, coins))[1]
+
+
+def rank_among_equals(keys: np.ndarray) -> np.ndarray:
+    """How many equal keys come before each."""
+    order = np.argsort(keys, kind="stable")
+    rank = np.empty_like(order)
+    rank[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
+    return rank

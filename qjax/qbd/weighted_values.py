@@ -3,6 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
+from qjax.arrays import namespace
+
 Arguments = Float[np.ndarray, " arguments"]
 Values = Float[np.ndarray, " values"]
 Weights = Float[np.ndarray, "... values"]
@@ -11,13 +13,14 @@ Results = Float[np.ndarray, "... arguments"]
 
 def totals(statistic: str, arguments: Arguments, values: Values, weights: Weights) -> Results:
     """A "moment", "pmf", "cdf" or "tail", times the total weight. The values are distinct."""
+    xp = namespace(weights)
     if statistic == "moment":
-        return np.einsum("...v,av->...a", weights, values ** arguments[:, None])
+        return xp.einsum("...v,av->...a", weights, values ** arguments[:, None])
     nothing = np.zeros((*weights.shape[:-1], 1))
     at_most = np.searchsorted(values, arguments, side="right")
     if statistic == "tail":
-        return np.concatenate([nothing, weights[..., ::-1].cumsum(-1)], axis=-1)[..., len(values) - at_most]
-    padded = np.concatenate([nothing, weights], axis=-1)
+        return xp.concatenate([nothing, weights[..., ::-1].cumsum(-1)], axis=-1)[..., len(values) - at_most]
+    padded = xp.concatenate([nothing, weights], axis=-1)
     if statistic == "cdf":
         return padded.cumsum(-1)[..., at_most]
     return padded[..., np.where(np.searchsorted(values, arguments) < at_most, at_most, 0)]

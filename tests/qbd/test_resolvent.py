@@ -6,7 +6,7 @@ import scipy.linalg
 
 from qjax.qbd.chain import Chain
 from qjax.qbd.transient import resolvent
-from qjax.qbd.transient.truncation import Truncation, outflow
+from qjax.qbd.transient.truncation import Truncation
 
 
 @pytest.mark.parametrize("in_level", [False, True], ids=["cycle of phases", "cycle of levels"])
@@ -23,9 +23,8 @@ def test_a_cycle_is_followed_for_as_long_as_it_lasts(in_level):
     generator[source, target] = rates[chain.rate, 0]
     generator -= np.diag(generator.sum(1))
     cut = Truncation(chain, 0)
-    start, times = np.eye(cut.size + 1, 1), np.array([3.3, 48.25, 90.1])
-    leaving = outflow(chain, rates, source != target)
-    for index, moment in resolvent.moments(cut, rates, leaving, start, times):
-        expected = scipy.linalg.expm(generator * times[index])[0]
-        assert np.abs(moment.probabilities[:, 0] - expected).sum() < 1e-7
+    for time in [3.3, 48.25, 90.1]:
+        moment = resolvent.after(cut, rates.T, np.eye(1, cut.size), time)
+        expected = scipy.linalg.expm(generator * time)[0]
+        assert np.abs(moment.probabilities[0, 0] - expected).sum() < 1e-7
         assert np.abs(moment.deviations).sum() < 1e-7

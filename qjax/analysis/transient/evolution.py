@@ -1,138 +1,111 @@
-"""Following some points over time: choosing the cut-off and the method for each, until its error is small enough."""
+"""Following some points over time: choosing the cut-off, the method and the steps, until the error is small enough."""
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
-from types import ModuleType
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import jax
 import numpy as np
 
-from qjax.analysis.steady.evaluation import STATES
-from qjax.analysis.transient.initial import initial_for
+from qjax.analysis.transient.course import BLOCK, Course
+from qjax.analysis.transient.forward import Method, by_inversion, by_uniformization, legs_to
+from qjax.analysis.transient.quadrature import Quadrature, quadrature
+from qjax.analysis.transient.question import Question, TimeSeries
+from qjax.analysis.transient.reading import Answer, Readings, largest_gap
 from qjax.analysis.transient.snapshot import Snapshot
-from qjax.arrays import Arrays, batch_shape
-from qjax.errors import InputError
+from qjax.analysis.transient.starts import Start
+from qjax.analysis.transient.timeline import Timeline
+from qjax.arrays import Array, Arrays, batch_shape, is_traced, namespace, plain
+from qjax.calls.schedules import Intervals, Times
+from qjax.kernels import default_device, native, runs_natively
 from qjax.language.measure_names import Offer
-from qjax.language.measures import Occupancy, Reward, Share
 from qjax.limits import MAX_MOMENT
-from qjax.plan.formulas import Reader, Request, observable, observables_for
-from qjax.plan.observables import (
-    PointGroup,
-    at_rising_cuts,
-    exact_at_every_level,
-    fixed_times,
-    more_levels,
-    padded_size,
-    point_groups,
-    reward_table,
-    share_keys,
-)
+from qjax.plan.formulas import Request
+from qjax.plan.observables import at_rising_cuts, exact_at_every_level, more_levels, padded_size
+from qjax.plan.problem import Problem
 from qjax.plan.system import ModelSystem
-from qjax.qbd.transient import resolvent, slot_by_slot, uniformization
-from qjax.qbd.transient.truncation import Truncation, outflow, overflows
+from qjax.qbd.transient import resolvent, uniformization
+from qjax.qbd.transient.truncation import Distributions, Truncation
 from qjax.run.devices import chosen_devices, pass_memory
 from qjax.run.refine import Rows, Wanted, refine
-from qjax.run.threads import on_each_device
-from qjax.status import INVALID, NOT_CONVERGED, OK
+from qjax.run.threads import in_threads, on_each_device
+from qjax.status import INVALID, OK
 
-CUT_TOLERANCE, TOLERANCE = 1e-10, 1e-6
+CUT_TOLERANCE, STEP_TOLERANCE, TOLERANCE = 1e-10, 5e-7, 1e-6
 FEWEST_LEVELS = 64
 # What came of a point at one cut. One whose cut is too low for CUT_TOLERANCE keeps its result if that meets TOLERANCE.
 SETTLED, TOO_LOW, UNSOLVED = range(3)
 # In multiplications for one point. Up to SMALL_WORK the method with the proven bound is used even if it is slower.
 SMALL_WORK, MOST_WORK = 3e7, 5e10
-MOST_NUMBERS, CACHED_NUMBERS = 2**27, 2**18
+MOST_NUMBERS, MOST_LEGS = 2**27, 2**22
 # In a pass, with the copies that a step makes.
 BYTES_A_NUMBER = 32
 
 _truncation = functools.lru_cache(maxsize=16)(Truncation)
 
 
-class TimeSeries(NamedTuple):
-    """The points come first, and each of `values` has the times last."""
+@dataclass(frozen=True)
+class Scenario:
+    """A call that is bound, with what varies in time and how it starts. Its arrays include course.POINT."""
 
-    values: list[np.ndarray]
-    status: np.ndarray
-    error_bound: np.ndarray
-    cut_off: np.ndarray
+    problem: Problem
+    timeline: Timeline
+    start: Start
 
+    def follow(self, requests: Sequence[Request], times: Times | Intervals, stretch: Array = 1.0) -> TimeSeries:
+        def of_part(system: ModelSystem, arrays: Arrays) -> TimeSeries:
+            return self._follow(system, arrays, Question(system, arrays, requests, times, stretch))
 
-class Question(NamedTuple):
-    """`times` rise, and there is at least one. `states` lists those of each level whose probabilities are requested."""
+        return self.problem.each(of_part)
 
-    requests: Sequence[Request]
-    rewards: list[Offer]
-    states: dict[Request, list[Mapping[str, object]]]
-    times: np.ndarray
-    arrivals: int
+    def _follow(self, system: ModelSystem, arrays: Arrays, question: Question) -> TimeSeries:
+        shape = batch_shape(arrays)
+        points = math.prod(shape)
+        series = question.unanswered(points)
+        course = Course(system, arrays, self.timeline, np.zeros(points, bool))
+        status = self.start.status(course) if points else np.zeros(0, int)
 
-    def unanswered(self, points: int) -> TimeSeries:
-        def own_axes(request: Request) -> tuple[int, ...]:
-            listed = self.states.get(request, request.arguments)
-            return () if listed is None else (len(listed),)
+        def attempt(current: ModelSystem, rows: Rows) -> Rows:
+            rows = rows[status[rows] == OK]
+            at_once = max(2**23 // max(len(current.chain.rate), 1), 1)
+            groups = [course.part(rows[first : first + at_once], current) for first in range(0, len(rows), at_once)]
+            return np.concatenate(
+                [rows[:0], *(Evolution(group, question, self.start, series).solve() for group in groups)]
+            )
 
-        return TimeSeries(
-            values=[np.full((points, *own_axes(request), len(self.times)), np.nan) for request in self.requests],
-            status=np.full(points, NOT_CONVERGED, np.int32),
-            error_bound=np.full(points, np.nan),
-            cut_off=np.zeros(points, int),
-        )
-
-
-def follow(
-    system: ModelSystem, arrays: Arrays, requests: Sequence[Request], times: np.ndarray, arrivals: int
-) -> TimeSeries:
-    if system.generator.has_alarm.any():
-        raise InputError("Transients are not offered for a model with a deterministic time. Use an exponential one.")
-    if fixed := fixed_times(system):
-        raise InputError(f"Transients are not offered where {fixed[0]} is a Fixed time. Use an Erlang distribution.")
-    offers = [it.offer for it in observables_for(system, [it for it in requests if it.name != STATES], arrays)]
-    for offer in offers:
-        refuse_steady(offer)
-    rewards = [offer for offer in offers if isinstance(offer.measure, Reward)]
-    levels = {it: _level_of(it) for it in requests if it.name == STATES}
-    states = {request: system.reaching(level).labels(level) for request, level in levels.items()}
-    question = Question(requests, rewards, states, times, arrivals)
-
-    shape = batch_shape(arrays)
-    series = question.unanswered(math.prod(shape))
-
-    def attempt(current: ModelSystem, rows: Rows) -> Rows:
-        tables = [initial_for(current).table, *(reward_table(current, offer)[1] for offer in rewards)]
-        groups = point_groups(current, tables, arrays, rows, 2 * len(current.chain.level))
-        return np.concatenate([Evolution(current, question, group, series).solve() for group in groups])
-
-    at_rising_cuts(exact_at_every_level(system, offers).reaching(arrivals), math.prod(shape), attempt)
-    return jax.tree.map(lambda part: part.reshape(shape + part.shape[1:]), series)
+        flows = [it for it in question.ingredients if isinstance(it, Offer)]
+        # A customer is followed from each level, so every level must be in the chain.
+        system = system.without_tail() if question.tallies else exact_at_every_level(system, question.offers + flows)
+        at_rising_cuts(system.reaching(self.start.level), points, attempt)
+        status = np.where(course.invalid, INVALID, status)
+        failed = np.flatnonzero(status != OK)
+        series.status[failed] = status[failed]
+        series.error_bound[failed] = np.nan
+        series.values[:] = [_with_rows(values, failed, np.nan) for values in series.values]
+        return jax.tree.map(lambda part: part.reshape(shape + part.shape[1:]), series)
 
 
 class Evolution:
-    """Writes the answers of a group of points into `series`. Its tables are that of the start, then the rewards'."""
+    """Writes the answers of a group of points into `series`."""
 
-    def __init__(self, system: ModelSystem, question: Question, group: PointGroup, series: TimeSeries) -> None:
-        self.system = system
+    def __init__(self, course: Course, question: Question, start: Start, series: TimeSeries) -> None:
+        self.course = course
         self.question = question
-        self.group = group
+        self.start = start
         self.series = series
-        start, *earned = group.tables
-        self.earned = dict(zip(question.rewards, earned, strict=True))
-        self.first_states, self.first_chances = initial_for(system).distribution(question.arrivals, group.arrays, start)
-        chain = system.chain
-        self.leaving = outflow(
-            chain, group.rates, (chain.source != chain.target) | (chain.step != 0) | overflows(chain)
-        )
-        self.rising = outflow(chain, group.rates, (chain.step > 0) | overflows(chain)).max(0)
-        self.longest_jump = chain.step.max(initial=1)
+        self.chain = course.system.chain
+        self.peak = course.peak_rates(question.end)
+        # Two levels of a tail have every kind of move.
+        sample = _truncation(self.chain, 2 if self.chain.order else 0)
+        self.fastest = sample.moves.fastest(self.peak)
+        self.rising = sample.rises.fastest(self.peak)
+        self.is_refined = course.timeline.is_smooth or (question.is_averaged and not course.timeline.in_slots)
 
-    def solve(self) -> np.ndarray:
+    def solve(self) -> Rows:
         """Gives the rows of the points that need more levels than this system could give them."""
-        chain, rows = self.system.chain, self.group.rows
-        valid = self.group.valid & (self.first_chances.sum(0) > 1 - 1e-9)
-        self.series.status[rows[~valid]] = INVALID
-        for values in (*self.series.values, self.series.error_bound):
-            values[rows[~valid]] = np.nan
+        chain, rows = self.chain, self.course.rows
+        valid = ~self.course.invalid[rows]
         points = np.flatnonzero(valid)
         if not chain.order:
             return rows[self._try(_truncation(chain, 0), points)]
@@ -141,95 +114,127 @@ class Evolution:
             return np.isin(some, self._try(_truncation(chain, levels), some)) * more_levels(levels, chain.order)
 
         levels = FEWEST_LEVELS
-        while chain.boundary + levels * chain.order <= self.first_states.max(initial=0):
+        while chain.top + levels < self.start.level:
             levels = more_levels(levels, chain.order)
         most = MOST_NUMBERS // (16 * max(chain.in_tail.sum(), 1))
         return rows[refine(attempt, valid * levels, most) if levels <= most else points]
 
     def _try(self, cut: Truncation, points: np.ndarray) -> np.ndarray:
         """Solve what this cut can, and return the points that need a higher one."""
-        times, fastest = self.question.times, self.leaving.max(0)
-        outcome = np.full(len(fastest), UNSOLVED)
-        if self.system.model.time == "discrete":
-            if slot_by_slot.work(cut, times) <= MOST_WORK:
-                outcome[points] = self._run(slot_by_slot, cut, points)
-            return np.flatnonzero(outcome == TOO_LOW)
-        fits = cut.incoming_size <= MOST_NUMBERS
-        work = uniformization.work(cut, fastest, times) if fits else np.full(len(fastest), np.inf)
+        if not points.size:
+            return points
+        timeline, outcome = self.course.timeline, np.full(len(self.fastest), UNSOLVED)
+        legs = len(legs_to(self.course, self._quadrature(points, 1).times, 1).span)
+        most_moves = (1.0 + 0 * self.fastest if timeline.in_slots else self.fastest) * self.question.end
+        work = uniformization.work(cut.moves, most_moves, legs)
         points = points[np.argsort(work[points], kind="stable")]
-        other_work = resolvent.work(cut, times, fastest[points].max(initial=0))
+        other_work = resolvent.work(cut, legs, most_moves[points].max())
         possible = other_work <= MOST_WORK and resolvent.numbers(cut) <= MOST_NUMBERS
+        possible &= not (timeline.in_slots or timeline.is_smooth)
         stiff = points[possible & (work[points] > max(SMALL_WORK, other_work))]
-        outcome[stiff] = self._run(resolvent, cut, stiff)
+        outcome[stiff] = self._run(by_inversion, cut, stiff, resolvent.numbers(cut))
         rest = points[(outcome[points] == UNSOLVED) & (work[points] <= MOST_WORK)]
-        outcome[rest] = self._run(uniformization, cut, rest)
+        outcome[rest] = self._run(by_uniformization, cut, rest, legs * (cut.size + self.course.system.table_size))
         return np.flatnonzero(outcome == TOO_LOW)
 
-    def _run(self, method: ModuleType, cut: Truncation, points: np.ndarray) -> np.ndarray:
+    def _run(self, method: Method, cut: Truncation, points: np.ndarray, numbers: int) -> np.ndarray:
+        """`numbers` is how many a point holds."""
         if not points.size:
             return np.zeros(0, int)
-        memory = pass_memory()
-        numbers = CACHED_NUMBERS if memory is None else memory // BYTES_A_NUMBER
-        size = padded_size(math.ceil(len(points) / max(len(chosen_devices()), 1)), numbers // method.numbers(cut))
-        chunks = np.pad(points, (0, -len(points) % size), mode="edge").reshape(-1, size)
-        return np.ravel(on_each_device(functools.partial(self._run_chunk, method, cut), list(chunks)))[: len(points)]
+        memory, devices = pass_memory(), chosen_devices()
+        most = max((BLOCK if memory is None else memory // BYTES_A_NUMBER) // numbers, 1)
+        run_chunk = functools.partial(self._run_chunk, method, cut)
+        if method is by_inversion:  # it is compiled for each number of points
+            size = padded_size(math.ceil(len(points) / max(len(devices), 1)), most)
+            chunks = list(np.pad(points, (0, -len(points) % size), mode="edge").reshape(-1, size))
+        else:
+            chunks = np.array_split(points, min(max(math.ceil(len(points) / most), len(devices)), len(points)))
+        if self.course.is_traced or self.start.is_traced:
+            answers = list(map(run_chunk, chunks))
+        elif runs_natively() and not devices:
+            answers = in_threads(run_chunk, chunks, [default_device()] * native.threads())
+        else:
+            answers = on_each_device(run_chunk, chunks)
+        outcomes = [self._keep(cut, chunk, answer) for chunk, answer in zip(chunks, answers, strict=True)]
+        return np.concatenate(outcomes)[: len(points)]
 
-    def _run_chunk(self, method: ModuleType, cut: Truncation, points: np.ndarray) -> np.ndarray:
-        series, times, rows = self.series, self.question.times, self.group.rows[points]
-        start = np.zeros((cut.size + 1, len(points)))
-        start[self.first_states] = self.first_chances[:, points]
-        arrays = {name: values[points] for name, values in self.group.arrays.items()}
-        results = [values[rows] for values in series.values]
-        error = np.zeros(len(points))
-        too_low = np.zeros(len(points), bool)
-        for index, moment in method.moments(cut, self.group.rates[:, points], self.leaving[:, points], start, times):
+    def _keep(self, cut: Truncation, points: np.ndarray, answer: Answer) -> np.ndarray:
+        series, rows = self.series, self.course.rows[points]
+        solved = answer.error <= TOLERANCE
+        if solved.any():
+            series.status[rows[solved]] = OK
+            series.error_bound[rows[solved]] = answer.error[solved]
+            series.cut_off[rows[solved]] = cut.highest
+            for index, values in enumerate(answer.values):
+                series.values[index] = _with_rows(series.values[index], rows[solved], values[solved])
+        is_settled = solved | self.course.invalid[rows]
+        return np.select([_is_too_low(cut, answer), is_settled], [TOO_LOW, SETTLED], UNSOLVED)
+
+    def _run_chunk(self, method: Method, cut: Truncation, points: np.ndarray) -> Answer:
+        """Smooth rates and averages take ever finer steps, until two answers agree."""
+        course = self.course.part(points)
+        start = self.start.distribution(course, cut, 1)
+        answer = coarse = self._answer(method, cut, points, start, 1)
+        if not self.is_refined:
+            return answer
+        answer = answer._replace(error=np.full(len(points), np.inf))
+
+        def attempt(fineness: int, _: Rows) -> Wanted:
+            nonlocal answer, coarse
+            own_start = self.start.distribution(course, cut, fineness) if course.timeline.is_smooth else start
+            fine = self._answer(method, cut, points, own_start, fineness)
+            if len(fine.values) < len(coarse.values):
+                answer = fine
+                return np.zeros(1)
+            gap = largest_gap(coarse.values, fine.values)
+            values = fine.values if self.question.is_averaged else list(map(_extrapolated, coarse.values, fine.values))
+            answer = Answer(values, fine.error + gap, fine.error_of_cut)
+            coarse = fine
+            return np.array([2 * fineness * ((gap > STEP_TOLERANCE) & (fine.error <= TOLERANCE)).any()])
+
+        if (coarse.error <= TOLERANCE).any():
+            legs = len(legs_to(course, self._quadrature(points, 2).times, 2).span)
+            most = min(MOST_LEGS / legs, MOST_WORK / uniformization.work(cut.moves, np.zeros(1), legs)[0])
+            most = math.sqrt(most) if self.question.is_averaged and course.timeline.is_smooth else most
+            refine(attempt, np.array([2]), 2 << max(int(most).bit_length() - 1, 0))
+        return answer
+
+    def _answer(
+        self, method: Method, cut: Truncation, points: np.ndarray, start: Distributions, fineness: int
+    ) -> Answer:
+        course, rule = self.course.part(points), self._quadrature(points, fineness)
+        readings = Readings(self.question, course, rule, fineness)
+        legs = legs_to(course, rule.times, fineness)
+        for some, found in method(course, cut, start, legs, self.fastest[points]):
+            if (found.lost[:, -1] > TOLERANCE).all():
+                return Answer([], found.lost[:, -1], found.lost[:, -1])
             # A Poisson count of mean m has a k-th moment of at most (m + k)^k.
-            beyond = self.longest_jump * (self.rising[points] * times[index] + 1 + MAX_MOMENT)
-            snapshot = Snapshot(cut, moment, cut.highest + beyond * cut.leaks)
-            read = Reader(self.system, arrays, len(points), functools.partial(self._read, snapshot, points))
-            for request, values in zip(self.question.requests, results, strict=True):
-                values[..., index] = self._by_state(snapshot, request) if request.name == STATES else read(request)
-            error = np.maximum(error, snapshot.error)
-            too_low |= (snapshot.error_of_cut > CUT_TOLERANCE) & cut.leaks
-            if not (error <= TOLERANCE).any():
-                break
-        solved = error <= TOLERANCE
-        series.status[rows[solved]] = OK
-        series.error_bound[rows[solved]] = error[solved]
-        series.cut_off[rows[solved]] = cut.highest
-        for kept, values in zip(series.values, results, strict=True):
-            kept[rows[solved]] = values[solved]
-        return np.select([too_low, solved], [TOO_LOW, SETTLED], UNSOLVED)
+            rises = self.rising[points, None] * rule.times[some] + 1 + MAX_MOMENT
+            beyond = self.chain.step.max(initial=1) * rises + cut.highest * (start.lost > 0)
+            readings.add(some, Snapshot(cut, found, cut.highest + beyond * cut.leaks))
+        return readings.answer()
 
-    def _read(self, snapshot: Snapshot, points: np.ndarray, offer: Offer, arguments: np.ndarray) -> np.ndarray:
-        if isinstance(offer.measure, Occupancy):
-            return snapshot.level_law(observable(offer, arguments))
-        if isinstance(offer.measure, Share):
-            return snapshot.shares(share_keys(self.system, offer), arguments)
-        return snapshot.reward(reward_table(self.system, offer)[0], self.earned[offer][:, points])
-
-    def _by_state(self, snapshot: Snapshot, request: Request) -> np.ndarray | float:
-        """States are matched by their variables, as another cut may give a level some that cannot occur."""
-        level = _level_of(request)
-        if level > snapshot.cut.highest:
-            return 0.0
-        column = {tuple(state.values()): place for place, state in enumerate(self.system.labels(level))}
-        columns = [column.get(tuple(state.values()), -1) for state in self.question.states[request]]
-        return np.pad(snapshot.state_probabilities(level), ((0, 0), (0, 1)))[:, columns]
+    def _quadrature(self, points: np.ndarray, fineness: int) -> Quadrature:
+        question = self.question
+        return quadrature(question.times, self.course.timeline, question.windows, self.fastest[points].max(), fineness)
 
 
-def _level_of(request: Request) -> int:
-    assert request.arguments
-    return int(request.arguments[0])
+def _is_too_low(cut: Truncation, answer: Answer) -> np.ndarray:
+    return (answer.error_of_cut > CUT_TOLERANCE) & cut.leaks
 
 
-def holds_at_any_time(offer: Offer) -> bool:
-    return offer.measure.holds_at_any_time
+def _extrapolated(coarse: Array, fine: Array) -> Array:
+    """Richardson's step for a method of the fourth order, where it keeps a value on its side of 0 and of 1."""
+    with np.errstate(invalid="ignore"):
+        better = fine + (fine - coarse) / 15
+        old, new = plain(fine), plain(better)
+        crosses = ~np.isfinite(new) | (np.sign(new) != np.sign(old)) | (np.sign(new - 1) != np.sign(old - 1))
+    return namespace(better).where(crosses, fine, better)
 
 
-def refuse_steady(offer: Offer) -> None:
-    if not holds_at_any_time(offer):
-        raise InputError(
-            f"{offer.name} is defined only in the steady state. A transient gives means, flows, the law of the level, "
-            "and formulas of these that have steady_only=False."
-        )
+def _with_rows(array: Array, rows: np.ndarray, values: Array) -> Array:
+    if is_traced(array, values):
+        rows, first = np.unique(rows, return_index=True)
+        return jax.numpy.asarray(array).at[rows].set(values[first] if np.ndim(values) else values)
+    array[rows] = values
+    return array

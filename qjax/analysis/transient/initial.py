@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qjax.arrays import Arrays
+from qjax.arrays import Array, Arrays, namespace, plain
 from qjax.compiler.generator import Family, Generator
 from qjax.compiler.steps import Phase
 from qjax.distributions.elimination import stationary_vector
@@ -50,20 +50,21 @@ class Initial:
             rows += len(effect.rows)
         self.table = Table(Spread.joined(parts))
 
-    def distribution(self, count: int, arrays: Arrays, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """States, numbered as in a truncation, and their probabilities. The sum is below 1 if arrivals are refused."""
+    def distribution(self, places: dict[Place, Array], arrays: Arrays, values: Array) -> tuple[np.ndarray, Array]:
+        """From the chances of some places: states, numbered as in a truncation, and their probabilities."""
         generator, chain = self.generator, self.generator.chain
         phases = self._arrival_phases(arrays, values.shape[1])
         states, chances = [np.zeros(0, int)], [phases[:0]]
-        for (level, phase), chance in self._after_arrivals(count, values).items():
+        for (level, phase), chance in places.items():
             effect, rows = self.fresh[generator.stretch_at(phase, level).busy]
             states.append(
                 generator.first_state(phase, level) + max(level - chain.top - 1, 0) * chain.order + effect.columns
             )
             chances.append(chance * phases[effect.rows] * values[rows])
-        return np.concatenate(states), np.concatenate(chances)
+        return np.concatenate(states), namespace(*chances).concatenate(chances)
 
-    def _after_arrivals(self, count: int, values: np.ndarray) -> dict[Place, np.ndarray]:
+    def after_arrivals(self, count: int, values: Array) -> dict[Place, Array]:
+        """The chances add up to less than 1 if arrivals are refused."""
         by_count = {0: {(0, self.generator.rules.start): np.ones(values.shape[1])}}
         for present in range(count):
             for (level, phase), chance in by_count.pop(present, {}).items():
@@ -72,35 +73,36 @@ class Initial:
                     # The last batch is cut short, which can be done only if each of its customers adds a level.
                     excess = max(present + arrival.customers - count, 0)
                     place = level + step.jump - excess, step.after
-                    if (chance * share).any() and not (excess and step.jump < arrival.customers):
+                    if plain(chance * share).any() and not (excess and step.jump < arrival.customers):
                         chances = by_count.setdefault(present + arrival.customers - excess, {})
                         chances[place] = chances.get(place, 0) + chance * share
-        return {place: chance for place, chance in by_count.get(count, {}).items() if self._exists(*place)}
+        return {place: chance for place, chance in by_count.get(count, {}).items() if self.exists(*place)}
 
-    def _exists(self, level: int, phase: Phase) -> bool:
+    def exists(self, level: int, phase: Phase) -> bool:
         extent = self.generator.extent
-        return phase in extent.tail if level > extent.top else level in extent.reached[phase]
+        return phase in extent.tail if level > extent.top else level in extent.reached.get(phase, ())
 
-    def _arrivals_at(self, level: int, phase: Phase, values: np.ndarray) -> Iterator[tuple[_Arrival, np.ndarray]]:
+    def _arrivals_at(self, level: int, phase: Phase, values: Array) -> Iterator[tuple[_Arrival, Array]]:
         """Each with its probability. At each point, only the plainest kind counts that can happen there."""
         folded = min(level, self.generator.top + 1)
+        xp = namespace(values)
         by_kind: dict[tuple[int, int], list[tuple[_Arrival, np.ndarray]]] = {}
         for arrival in self.arrivals.get(phase, []):
             levels = arrival.family.levels
             place = np.searchsorted(levels, folded)
             if place < len(levels) and levels[place] == folded:
-                rate = np.maximum(values[arrival.first_row + place], 0)
+                rate = xp.maximum(values[arrival.first_row + place], 0)
                 by_kind.setdefault((arrival.other_events, arrival.customers), []).append((arrival, rate))
         undecided = np.ones(values.shape[1], bool)
         for kind in sorted(by_kind):
             total = sum(rate for _, rate in by_kind[kind])
             for arrival, rate in by_kind[kind]:
-                yield arrival, undecided * rate / np.where(total > 0, total, 1)
-            undecided = undecided & (total == 0)
+                yield arrival, undecided * rate / xp.where(total > 0, total, 1)
+            undecided = undecided & (plain(total) == 0)
             if not undecided.any():
                 return
 
-    def _arrival_phases(self, arrays: Arrays, points: int) -> np.ndarray:
+    def _arrival_phases(self, arrays: Arrays, points: int) -> Array:
         joint = np.ones((1, points))
         for name in self.generator.phases.arrivals:
             rates = [arrays[rate] for rate in rate_names(name, self.generator.model.parameters[name])]
@@ -110,7 +112,7 @@ class Initial:
                 moves = moves + rates[mark % len(rates)] * arrays[f"{name}.D{mark + 1}"]
             order = self.generator.phases.order(name)
             with np.errstate(all="ignore"):
-                own = stationary_vector(np.reshape(moves, (points, order, order)))
+                own = stationary_vector(moves.reshape(points, order, order))
             joint = (joint[:, None] * own.T).reshape(-1, points)
         return joint
 

@@ -1,19 +1,32 @@
 """The result of a transient solve."""
 
+import dataclasses
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from qjax.analysis.steady.evaluation import STATES
-from qjax.analysis.transient.evolution import TimeSeries, follow, holds_at_any_time, refuse_steady
-from qjax.arrays import as_array
+from qjax.analysis.transient.course import POINT
+from qjax.analysis.transient.customer_measures import may_be_of_a_customer, offers_over_time, steady_only
+from qjax.analysis.transient.evolution import Scenario
+from qjax.analysis.transient.quadrature import interval_means
+from qjax.analysis.transient.question import TimeSeries
+from qjax.analysis.transient.starts import AfterArrivals
+from qjax.analysis.transient.timeline import Timeline
+from qjax.analysis.transient.wait_quantiles import wait_quantiles
+from qjax.arrays import as_array, batch_shape
+from qjax.calls.schedules import Intervals
 from qjax.distributions.checks import whole_number
+from qjax.language import Model
 from qjax.language.measure_names import Offer
+from qjax.language.measures import Wait
 from qjax.limits import MAX_LISTED_LEVELS
 from qjax.plan.formulas import Request
 from qjax.plan.problem import Problem
+from qjax.plan.system import ModelSystem
 from qjax.status import OK, Status
 from qjax.tables.points import Points
 from qjax.tables.result import Result, warn_of_lost_values
@@ -27,7 +40,7 @@ class Transient(Result):
 
     Attributes:
         measures: For each name, an array with the axes of the points, then those of the times.
-        times: The times, as they were given.
+        times: The times, as they were given. For `Intervals`, their starts.
         status: Which points have an answer.
         error_bound: For each point, how far a mean, flow or probability can be from the truth, relative to the larger
             of 1 and its size.
@@ -37,18 +50,34 @@ class Transient(Result):
     measures: dict[str, np.ndarray]
 
     def __init__(
-        self, problem: Problem, times: np.ndarray, arrivals: int, requests: Mapping[str, Request], points: Points
+        self, scenario: Scenario, times: np.ndarray | Intervals, requests: Mapping[str, Request], points: Points
     ) -> None:
-        self.times = times
-        self._problem = problem
-        self._arrivals = arrivals
+        self._intervals = times if isinstance(times, Intervals) else None
+        self.times = times.starts if isinstance(times, Intervals) else times
+        self._scenario = scenario
         self._points = points
         series = self._run(list(requests.values()))
         self.status = Status(series.status)
         self.error_bound = series.error_bound
         self.cut_off = series.cut_off
-        shape = series.status.shape + times.shape
+        shape = series.status.shape + self.times.shape
         self.measures = {name: values.reshape(shape) for name, values in zip(requests, series.values, strict=True)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_scenario" not in state:  # it was pickled by a release whose rates were constant
+            problem = numbered(state["_problem"], self.status.shape)
+            system = problem.systems[0]
+            in_slots = isinstance(system, ModelSystem) and system.model.time == "discrete"
+            timeline = Timeline({}, self.status.shape, in_slots)
+            self._scenario = Scenario(problem, timeline, AfterArrivals(state["_arrivals"]))
+            self._intervals = None
+
+    @property
+    def _model(self) -> Model:
+        system = self._scenario.problem.systems[0]
+        system.offers  # noqa: B018  (it raises if the model has changed since this was pickled)
+        return system.model  # type: ignore[attr-defined]
 
     def level_probabilities(self, highest: int) -> np.ndarray:
         """P(level = 0), ..., P(level = highest)."""
@@ -56,27 +85,41 @@ class Transient(Result):
 
     def states(self, level: int) -> list[Mapping[str, Any]]:
         """The variables and phases of each state of a level."""
-        return self._problem.states(level)
+        return self._scenario.problem.states(level)
 
     def state_probabilities(self, level: int) -> np.ndarray:
         """The probability of each of `states(level)`."""
         return self._more(Request(STATES, (level,)), (len(self.states(level)),))
 
     def __getattr__(self, name: str) -> Callable[[Any], np.ndarray]:
-        offer = None if name.startswith("_") else self._problem.offers.get(name)
+        offer = None if name.startswith("_") else offers_over_time(self._model).get(name)
         if offer is None or offer.argument is None:
             raise self._no_attribute(name)
         return functools.partial(self._family, offer)
 
     def __dir__(self) -> list[str]:
-        offers = self._problem.offers.items()
-        return [*super().__dir__(), *(name for name, offer in offers if offer.argument and holds_at_any_time(offer))]
+        offers = offers_over_time(self._model).items()
+        return [
+            *super().__dir__(),
+            *(name for name, offer in offers if offer.argument and is_offered(self._model, offer)),
+        ]
 
     def _columns(self) -> Columns:
-        return tabulate(self._points, self.measures | {"error_bound": self.error_bound}, self.status, self.times)
+        """What varies in time is among the inputs: at each time, or as its mean over each interval."""
+        columns = tabulate(self._points, self.measures | {"error_bound": self.error_bound}, self.status, self.times)
+        timeline = self._scenario.timeline
+        for name, varying in timeline.varying.items() if self.times.size else ():
+            if self._intervals:
+                values = interval_means(varying, self._intervals, timeline.in_slots)
+            else:
+                values = varying.at(self.times.ravel())
+            batch = (1,) * (len(self.status.shape) + 1 - values.ndim) + values.shape[:-1]
+            columns.inputs[name] = self._points.glossary.typed(name, values.reshape(batch + self.times.shape))
+        return columns
 
     def _family(self, offer: Offer, argument: Any) -> np.ndarray:
-        refuse_steady(offer)
+        if not is_offered(self._model, offer):
+            raise steady_only(offer)
         argument = as_array(argument, f"The argument of {offer.name}")
         offer.check(argument)
         if not argument.size:
@@ -90,7 +133,40 @@ class Transient(Result):
         return series.values[0].reshape(series.status.shape + axes + self.times.shape)
 
     def _run(self, requests: Sequence[Request]) -> TimeSeries:
+        if self._intervals:
+            return answered(self._scenario, requests, self._intervals)
         distinct, position = np.unique(self.times, return_inverse=True)
-        times = distinct if distinct.size else np.zeros(1)
-        series = self._problem.each(lambda system, arrays: follow(system, arrays, requests, times, self._arrivals))
+        series = answered(self._scenario, requests, distinct if distinct.size else np.zeros(1))
         return series._replace(values=[values[..., position.ravel()] for values in series.values])
+
+
+def is_offered(model: Model, offer: Offer) -> bool:
+    return offer.measure.holds_at_any_time or may_be_of_a_customer(model, offer)
+
+
+def answered(scenario: Scenario, requests: Sequence[Request], times: np.ndarray | Intervals) -> TimeSeries:
+    """The quantiles of waits are searched for, and the other requests share one run."""
+    offers = scenario.problem.offers
+    named = [it for it in requests if it.name in offers and offers[it.name].statistic == "quantile"]
+    searched = [it for it in named if isinstance(offers[it.name].measure, Wait)]
+    others = [it for it in requests if it not in searched]
+    series = scenario.follow(others, times)
+    found = dict(zip(others, series.values, strict=True))
+    for request in searched:
+        own = wait_quantiles(scenario, request, times)
+        found[request] = own.values[0]
+        status = np.where(series.status == OK, own.status, series.status)
+        error = np.where(status == OK, np.maximum(series.error_bound, own.error_bound), np.nan)
+        series = TimeSeries([], status, error, np.maximum(series.cut_off, own.cut_off))
+    return series._replace(values=[found[request] for request in requests])
+
+
+def numbered(problem: Problem, shape: tuple[int, ...]) -> Problem:
+    """The problem of a batch of this shape, with each point's place in it among its arrays."""
+    if problem.position is None:
+        places = [np.arange(math.prod(shape)).reshape(shape)]
+    else:
+        counts = [math.prod(batch_shape(arrays)) for arrays in problem.parts]
+        places = np.split(np.argsort(np.ravel(problem.position)), np.cumsum(counts)[:-1])
+    parts = ({**arrays, POINT: own[..., None]} for arrays, own in zip(problem.parts, places, strict=True))
+    return dataclasses.replace(problem, parts=tuple(parts))

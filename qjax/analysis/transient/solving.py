@@ -4,20 +4,21 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
 from qjax.analysis.steady.solving import Names, requests_for
-from qjax.analysis.transient.evolution import holds_at_any_time, refuse_steady
-from qjax.analysis.transient.result import Transient
-from qjax.arrays import as_array
+from qjax.analysis.transient.binding import bind_over_time, refuse_fractions
+from qjax.analysis.transient.customer_measures import offers_over_time, steady_only
+from qjax.analysis.transient.result import Transient, is_offered
+from qjax.arrays import as_array, is_traced
 from qjax.calls.named_axes import broadcast_by_name
+from qjax.calls.schedules import Intervals
 from qjax.distributions.checks import whole_number
 from qjax.errors import InputError
 from qjax.language import Model
 from qjax.limits import LARGEST_VALUE, MAX_POINTS_IN_MEMORY, MAX_THRESHOLD
 from qjax.models import get_model
 from qjax.plan.formulas import Request
-from qjax.plan.observables import bind_plain
-from qjax.plan.problem import problem_for
-from qjax.plan.system import refuse_negative_rate
 from qjax.status import INVALID
 from qjax.tables.points import points_of_call
 
@@ -27,15 +28,18 @@ def transient(
 ) -> Transient:
     """The measures of a model at the given times, at every point of its parameters, which broadcast as in NumPy.
 
-    At time 0 the model is in its own start, after `initial_in_system` arrivals that took no time. Arrival processes are
-    in their stationary phase, and services have just begun. The system need not be stable.
+    By default the model is in its own start at time 0, after `initial_in_system` arrivals that took no time. Arrival
+    processes are in their stationary phase, and services have just begun. The system need not be stable.
 
     Args:
         model: A built-in's name, or a `Model`.
-        times: The times since the start, in any order. In discrete time, whole numbers of slots.
+        times: The times since the start, in any order, or `Intervals` to average over. In discrete time, whole slots.
         initial_in_system: The number of customers at time 0.
-        measures: The names to compute. By default, the model's means and probabilities that hold at any time.
-        **params: The model's parameters, as for `solve`.
+        measures: The names to compute. By default, the model's means and probabilities that hold at any time. A wait,
+            `p_wait`, `p_abandon` or `service_level(t)` is that of the customers who arrive then.
+        **params: The model's parameters, as for `solve`. A rate or a threshold may be a `Schedule`, and a rate may be
+            a function of time. `initial` gives another start: a state such as `{"n": 3}`, a `Solution`, a `Transient`
+            at its last time, "steady" under the first values, or "periodic" for the steady cycle of the schedules.
 
     Returns:
         A `Transient`.
@@ -46,21 +50,21 @@ def transient(
         [1.0, 0.726, 0.5]
     """
     model = get_model(model)
+    initial = None if "initial" in model.parameters else params.pop("initial", None)
     requests = _requests(model, transient_measures(model) if measures is None else measures)
     plain, axes = broadcast_by_name(model, params)
-    call = bind_plain(model, plain, "transient", times)
-    times = as_array(times, "times")
-    if not (good := (times >= 0) & (times <= LARGEST_VALUE)).all():
-        raise InputError(f"times must be from 0 to {LARGEST_VALUE:g}; got {times[~good].flat[0]:g}.")
-    if model.time == "discrete" and (between := times != times.round()).any():
-        raise InputError(f"{model.name} runs in slots, so times must be whole numbers; got {times[between].flat[0]:g}.")
-    if (rows := math.prod(call.shape) * times.size) > MAX_POINTS_IN_MEMORY:
-        raise InputError(f"Points times times make {rows:,}; the limit is {MAX_POINTS_IN_MEMORY:,}. Use qjax.sweep.")
+    times = _checked_times(model, times)
     arrivals = whole_number(initial_in_system, "initial_in_system", 0, MAX_THRESHOLD)
-    problem = problem_for(model, call)
-    result = Transient(problem, times, arrivals, requests, points_of_call(model, plain, call, axes))
-    if call.is_plain_scalar and result.status.code == INVALID:
-        refuse_negative_rate(problem.systems[0], call, result.status.code)
+    call, scenario = bind_over_time(model, plain, initial, arrivals)
+    if (
+        rows := math.prod(call.shape) * (len(times) if isinstance(times, Intervals) else times.size)
+    ) > MAX_POINTS_IN_MEMORY:
+        raise InputError(f"Points times times make {rows:,}; the limit is {MAX_POINTS_IN_MEMORY:,}. Use qjax.sweep.")
+    constant = {name: values for name, values in call.arrays.items() if name not in scenario.timeline.varying}
+    result = Transient(scenario, times, requests, points_of_call(model, plain, call._replace(arrays=constant), axes))
+    if not call.shape and result.status.code == INVALID:
+        if initial is not None:
+            raise InputError(f"{model.name} cannot start from initial: it has no such states with these parameters.")
         raise InputError(f"{model.name} cannot start with initial_in_system = {arrivals}: it does not let so many in.")
     return result
 
@@ -68,7 +72,7 @@ def transient(
 def transient_measures(model: str | Model) -> list[str]:
     """The names that `transient` computes by default."""
     offers = get_model(model).offers.values()
-    return [it.name for it in offers if (it.default or it.name == "mean_level") and holds_at_any_time(it)]
+    return [it.name for it in offers if (it.default or it.name == "mean_level") and it.measure.holds_at_any_time]
 
 
 def check_transient_measures(model: str | Model, names: Iterable[str]) -> None:
@@ -76,7 +80,20 @@ def check_transient_measures(model: str | Model, names: Iterable[str]) -> None:
 
 
 def _requests(model: Model, names: Names) -> dict[str, Request]:
-    requests = requests_for(model.offers, names, model.name)
+    offers = offers_over_time(model)
+    requests = requests_for(offers, names, model.name)
     for request in requests.values():
-        refuse_steady(model.offers[request.name])
+        if not is_offered(model, offers[request.name]):
+            raise steady_only(offers[request.name])
     return requests
+
+
+def _checked_times(model: Model, given: Any) -> np.ndarray | Intervals:
+    times = given.edges if isinstance(given, Intervals) else as_array(given, "times")
+    if is_traced(times):
+        raise InputError("times must be plain numbers. A derivative is offered by the parameters, and not by time.")
+    if not (good := (times >= 0) & (times <= LARGEST_VALUE)).all():
+        raise InputError(f"times must be from 0 to {LARGEST_VALUE:g}; got {times[~good].flat[0]:g}.")
+    if model.time == "discrete":
+        refuse_fractions(model, times, "times")
+    return given if isinstance(given, Intervals) else times

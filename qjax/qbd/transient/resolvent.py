@@ -11,15 +11,15 @@ discs give w^2 <= 2 a q. And n states give w <= a cot(pi / n) (Dmitriev and Dynk
 """
 
 import math
-from collections.abc import Iterator
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from qjax.arrays import is_traced, namespace, plain
 from qjax.kernels import jit_by_kernel, solve
-from qjax.qbd.transient.truncation import TimeSlice, Truncation
+from qjax.qbd.transient.truncation import Distributions, Truncation
 
 FEWEST_TERMS, AVERAGED, AT_ONCE = 64, 20, 8
 # The sums that are compared with the whole have so many terms fewer.
@@ -29,9 +29,9 @@ FEWER = (1, 8)
 DAMPING, FLOOR, ROUNDING, DIED_OUT = 24.0, 1e-8, 1e-14, 20.0
 
 
-def work(cut: Truncation, times: np.ndarray, fastest: float = math.inf) -> float:
-    """Roughly the cost of one point, in the unit of `uniformization.work`. No state is left faster than `fastest`."""
-    terms = len(times) * _terms(cut, fastest * times[-1] if times[-1] else 0)
+def work(cut: Truncation, times: int, most_moves: float) -> float:
+    """Roughly the cost of so many times for one point, in the unit of `uniformization.work`. `most_moves` is q t."""
+    terms = times * _terms(cut, most_moves)
     return terms * cut.size * (40 + _width(cut) ** 2 / 2)
 
 
@@ -52,25 +52,23 @@ def _terms(cut: Truncation, most_moves: float) -> int:
     return max(AT_ONCE * math.ceil((turn / math.pi + AVERAGED + max(FEWER)) / AT_ONCE), FEWEST_TERMS)
 
 
-def moments(
-    cut: Truncation,
-    rates: Float[np.ndarray, "rates points"],
-    leaving: Float[np.ndarray, "chain_states points"],
-    start: Float[np.ndarray, "states points"],
-    times: Float[np.ndarray, " times"],
-) -> Iterator[tuple[int, TimeSlice]]:
-    """As `uniformization.moments`, but the last time comes first: it is the one that shows a cut to be too low."""
-    for index, time in reversed(list(enumerate(times))):
-        most_moves = time * leaving.max()
-        if most_moves < 1e-30:
-            yield index, TimeSlice(start[:-1], 0 * start[-1], [])
-            continue
-        sums = _invert(cut, rates.T, start.T, time, _terms(cut, most_moves))
-        probabilities, *changes, discounted = np.asarray(sums).swapaxes(1, 2)
-        # Chernoff's bound: the sink is reached by t with a probability of at most exp(s t) E[exp(-s T)].
-        magnified = math.exp(DAMPING / 2) * discounted
-        deviations = [part[:-1] for part in (*changes, ROUNDING * magnified)]
-        yield index, TimeSlice(probabilities[:-1], magnified[-1], deviations, FLOOR)
+def after(
+    cut: Truncation, rates: Float[Array, "points rates"], start: Float[Array, "points states"], time: float
+) -> Distributions:
+    """The distribution after one time at constant rates. `start` leaves the sink out."""
+    nothing = np.zeros((len(start), 1))
+    most_moves = time * cut.moves.fastest(plain(rates)).max()
+    if most_moves < 1e-30:
+        return Distributions(start[:, None], nothing, np.zeros((len(FEWER) + 1, len(start), 1, cut.size)), nothing)
+    terms = _terms(cut, most_moves)
+    with_sink = namespace(start).concatenate([start, nothing], axis=1)
+    sums = _invert((cut, terms if is_traced(rates, start) else None), rates, with_sink, time, terms)
+    sums = (sums if is_traced(sums) else np.asarray(sums))[:, :, None]
+    *changes, discounted = plain(sums[1:])
+    # Chernoff's bound: the sink is reached by t with a probability of at most exp(s t) E[exp(-s T)].
+    magnified = math.exp(DAMPING / 2) * discounted
+    deviations = np.stack([*changes, ROUNDING * magnified])[..., :-1]
+    return Distributions(sums[0, ..., :-1], magnified[..., -1], deviations, nothing + FLOOR)
 
 
 def _taper(fewer: int) -> np.ndarray:
@@ -90,12 +88,15 @@ def _weights(k: Int[Array, " terms"], terms: Int[Array, ""]) -> Float[Array, "su
 
 @jit_by_kernel
 def _invert(
-    cut: Truncation,
+    job: tuple[Truncation, int | None],
     rates: Float[Array, "points rates"],
     start: Float[Array, "points states"],
     time: Float[Array, ""],
     terms: Int[Array, ""],
 ) -> Float[Array, "sums points states"]:
+    """Reverse mode must know the length of the loop, so for a derivative `job` has the number of terms too."""
+    cut, known_terms = job
+
     def add(group: Array, total: Array) -> Array:
         k = group * AT_ONCE + jnp.arange(AT_ONCE)
         shape = (AT_ONCE, len(rates))
@@ -104,4 +105,4 @@ def _invert(
         values = solve(table, start.astype(complex), cut.discounted, row=True).real / time
         return total + jnp.tensordot(_weights(k, terms), values, 1)
 
-    return lax.fori_loop(0, terms // AT_ONCE, add, jnp.zeros((len(FEWER) + 2, *start.shape)))
+    return lax.fori_loop(0, (known_terms or terms) // AT_ONCE, add, jnp.zeros((len(FEWER) + 2, *start.shape)))

@@ -4,22 +4,25 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
+from qjax.arrays import Array
 from qjax.kernels import ChainPattern
 from qjax.qbd.chain import Chain
+from qjax.qbd.transient.moves import Moves
 
 
-class TimeSlice(NamedTuple):
-    """The distribution at one time, with the points as the last axis, and how far it can be from the true one.
+class Distributions(NamedTuple):
+    """The distribution at each of some times, and how far it can be from the true one.
 
     `lost` bounds the chance of the paths that are left out. The error of a linear function of `probabilities` is at
-    most what those paths add, plus the sizes of its values at each of `deviations`, plus `floor`.
+    most what those paths add, plus the sizes of its values at each of `deviations`, plus `floor` times its size.
     """
 
-    probabilities: np.ndarray
-    lost: np.ndarray
-    deviations: list[np.ndarray]
-    floor: float = 0.0
+    probabilities: Float[Array, "points times states"]
+    lost: Float[np.ndarray, "points times"]
+    deviations: Float[np.ndarray, "deviations points times states"]
+    floor: Float[np.ndarray, "points times"]
 
 
 class Truncation:
@@ -50,18 +53,25 @@ class Truncation:
         return bool((self.target == self.size).any())
 
     @functools.cached_property
-    def incoming_size(self) -> int:
-        """The entries that `incoming` would have. Falls from every level to one make it the square of the size."""
-        return int(np.bincount(self.target).max(initial=1)) * (self.size + 1)
+    def moves(self) -> Moves:
+        """The forward equations, of the states and the sink."""
+        return Moves(self.size + 1, self.source, self.target, self.rate, self.source, self.rate)
 
     @functools.cached_property
-    def incoming(self) -> tuple[np.ndarray, np.ndarray]:
-        """Column j lists the source and the rate of each move into state j. The rate -1 pads a short column."""
-        rank = rank_among_equals(self.target)
-        source, rate = np.zeros((2, rank.max(initial=0) + 1, self.size + 1), np.int32)
-        rate -= 1
-        source[rank, self.target], rate[rank, self.target] = self.source, self.rate
-        return source, rate
+    def rises(self) -> Moves:
+        """The moves that raise the level."""
+        up = np.r_[self.level, self.highest + 1][self.target] > self.level[self.source]
+        return Moves(self.size + 1, self.source[up], self.target[up], self.rate[up], self.source[up], self.rate[up])
+
+    @functools.cached_property
+    def most_incoming(self) -> int:
+        """The most moves that lead to one state."""
+        return int(np.bincount(self.target).max(initial=1))
+
+    @functools.cached_property
+    def level(self) -> np.ndarray:
+        """Of each state."""
+        return np.repeat(np.arange(self.highest + 1), np.diff(self.first))
 
     @functools.cached_property
     def discounted(self) -> ChainPattern:
@@ -71,21 +81,6 @@ class Truncation:
         return ChainPattern(source, target, np.r_[self.rate + 1, 0 * states], out)
 
 
-def rank_among_equals(keys: np.ndarray) -> np.ndarray:
-    """How many equal keys come before each."""
-    order = np.argsort(keys, kind="stable")
-    rank = np.empty_like(order)
-    rank[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
-    return rank
-
-
 def overflows(chain: Chain) -> np.ndarray:
     """Which moves would lead above the cut."""
     return np.zeros(len(chain.rate), bool) if chain.overflow is None else chain.overflow
-
-
-def outflow(chain: Chain, rates: np.ndarray, moves: np.ndarray) -> np.ndarray:
-    """The total rate of some moves out of each of the chain's states. `rates` and the result have the points last."""
-    total = np.zeros((len(chain.level), rates.shape[1]))
-    np.add.at(total, chain.source[moves], rates[chain.rate[moves]])
-    return total

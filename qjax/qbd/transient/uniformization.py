@@ -1,122 +1,150 @@
-"""The distribution of a truncated chain over time, by uniformization.
+"""Carrying vectors along legs of constant rates, by uniformization.
 
 With q at least every state's rate of leaving,
 
-    p(t) = sum over n of exp(-q t) (q t)^n / n! * p(0) (I + Q / q)^n
+    x(t) = sum over n of exp(-q t) (q t)^n / n! * x(0) (I + Q / q)^n
 
-No term is negative, so the errors have bounds. The work grows with q t. Arrays have the points as their last axis.
+No term is negative, so the errors have bounds. The work grows with q t. In discrete time q is 1, and the one term is
+that of n = t.
 Source: Jensen, Markoff chains as an aid in the study of Markoff processes, 1953.
 """
 
-from collections.abc import Iterator
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jaxtyping import Float, Int
 
+from qjax.arrays import Array, is_traced, plain
 from qjax.kernels import jit_by_kernel
-from qjax.qbd.transient.truncation import TimeSlice, Truncation
+from qjax.qbd.transient.legs import ranked_repeats
+from qjax.qbd.transient.moves import Moves
 
-# The Poisson series loses at most this at each end. Below its mean that takes DEVIATIONS standard deviations.
-SERIES_TAIL, DEVIATIONS = 1e-28, 11.4
+# The Poisson series loses at most SERIES_TAIL at each end, if it spans so many standard deviations and FEWEST_TERMS.
+SERIES_TAIL, DEVIATIONS, FEWEST_TERMS = 1e-28, 11.4, 24
 # What one step costs at least, in entries of the matrix.
 STEP_OVERHEAD = 200
-
-ByState = Float[Array, "states points"]
-ByPoint = Float[Array, " points"]
-
-
-class _Step(NamedTuple):
-    """I + Q / q: the moves into each state, and the probability of staying in it."""
-
-    source: Int[Array, "moves states"]
-    probability: Float[Array, "moves states points"]
-    stays: ByState
+# A derivative keeps the vectors of one leg at a time, so a leg is cut to about so many steps.
+LONGEST_DIFFERENTIATED = 128
 
 
-class _Series(NamedTuple):
-    """Weights are relative to the first that counts, and are normalised at the end, as exp(-q t) would underflow."""
+class Route(NamedTuple):
+    """Each walk takes its own legs in turn: a row of the rates, for a length of time.
 
-    steps: Float[Array, ""]
-    vector: ByState
-    total: ByState
-    weight: ByPoint
-    total_weight: ByPoint
-    terms: ByPoint
+    Before a leg, the vector is multiplied by the row `factor` of the factors; row 0 holds ones. After it, the vector is
+    kept as the result `stop`, unless that is -1.
+    """
 
-
-def work(cut: Truncation, fastest: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Roughly the multiplications for each point, whose states are left at rates up to `fastest`."""
-    steps = fastest * times[-1]
-    return (steps + DEVIATIONS * np.sqrt(steps * len(times)) + 10 * len(times)) * (numbers(cut) + STEP_OVERHEAD)
+    row: Int[np.ndarray, "walks legs"]
+    length: Float[np.ndarray, "walks legs"]
+    factor: Int[np.ndarray, "walks legs"]
+    stop: Int[np.ndarray, " legs"]
 
 
-def numbers(cut: Truncation) -> int:
-    return cut.incoming[0].size + 3 * cut.size
+def steps(mean: np.ndarray, legs: int) -> np.ndarray:
+    """At most so many are taken on some legs, whose q t add up to `mean`."""
+    return mean + DEVIATIONS * np.sqrt(mean * legs) + FEWEST_TERMS * legs
 
 
-def moments(
-    cut: Truncation,
-    rates: Float[np.ndarray, "rates points"],
-    leaving: Float[np.ndarray, "chain_states points"],
-    start: Float[np.ndarray, "states points"],
-    times: Float[np.ndarray, " times"],
-) -> Iterator[tuple[int, TimeSlice]]:
-    """The index and the distribution of each of the rising times. `leaving` is the outflow of the chain's states."""
-    fastest = leaving.max(0)
-    per_step = 1 / np.where(fastest > 0, fastest, 1)
-    source, rate = cut.incoming
-    boundary = cut.chain.boundary
-    stays = np.maximum(1 - leaving * per_step, 0)
-    stays = np.concatenate([stays[:boundary], np.tile(stays[boundary:], (cut.levels, 1)), np.ones_like(stays[:1])])
-    matrix = _Step(*jax.device_put((source, np.concatenate([rates * per_step, 0 * rates[:1]])[rate], stays)))
-    state = jax.device_put(start)
-    steps = 0 * fastest
-    for index, interval in enumerate(np.diff(times, prepend=0)):
-        state, more = _advance(None, matrix, state, fastest * interval)
-        probabilities = np.asarray(state)
-        steps = steps + np.asarray(more)
-        rounding = (len(source) + 4) * np.finfo(float).eps * steps
-        lost = probabilities[-1] + 4 * SERIES_TAIL * (index + 1)
-        yield index, TimeSlice(probabilities[:-1], lost, [rounding * probabilities[:-1]])
+def work(moves: Moves, mean: np.ndarray, legs: int) -> np.ndarray:
+    """Roughly the multiplications of a walk."""
+    return steps(mean, legs) * (moves.cells + 3 * moves.size + STEP_OVERHEAD)
+
+
+def walk(
+    moves: Moves,
+    rates: Float[Array, "rows rates"],
+    start: Float[Array, "walks states"],
+    route: Route,
+    in_slots: bool,
+    factors: Float[Array, "factors states"] | None = None,
+) -> Float[Array, "walks stops states"]:
+    """The vectors at the stops of each walk."""
+    factors = np.ones((1, moves.size)) if factors is None else factors
+    stops = int(route.stop.max()) + 1
+    if is_traced(rates, start, factors):
+        fastest = 1.0 if in_slots else max(moves.fastest(plain(rates)).max(), 1e-100)
+        route = _in_short_legs(route, LONGEST_DIFFERENTIATED / fastest)
+        terms = 16 * math.ceil(steps(max(fastest * route.length.max(), 1), 1) / 16)
+        return _walk((moves, in_slots, stops, terms), rates, start, route, factors)
+    # Round sizes let calls share a compilation.
+    walks = len(start)
+    by_leg = (_padded(_padded(part, 1, 8), 0) for part in route[:-1])
+    route = Route(*by_leg, _padded(route.stop + 1, 0, 8) - 1)  # type: ignore[call-arg]
+    job = (moves, in_slots, _round_size(stops, 8), None)
+    return np.asarray(_walk(job, _padded(rates, 0), _padded(start, 0), route, _padded(factors, 0)))[:walks, :stops]
+
+
+def _round_size(size: int, least: int) -> int:
+    return max(1 << (size - 1).bit_length(), least)
+
+
+def _padded(array: np.ndarray, axis: int, least: int = 1) -> np.ndarray:
+    widths = [(0, 0)] * array.ndim
+    widths[axis] = (0, _round_size(array.shape[axis], least) - array.shape[axis])
+    return np.pad(array, widths)
+
+
+def _in_short_legs(route: Route, longest: float) -> Route:
+    counts = np.maximum(np.ceil(route.length.max(0) / longest), 1).astype(int)
+    leg, rank = ranked_repeats(counts)
+    length = np.clip(route.length[:, leg] - rank * longest, 0, longest)
+    stop = np.where(rank == counts[leg] - 1, route.stop[leg], -1)
+    return Route(route.row[:, leg], length, route.factor[:, leg] * (rank == 0), stop)
 
 
 @jit_by_kernel
-def _advance(_: None, matrix: _Step, start: ByState, mean: ByPoint) -> tuple[ByState, ByPoint]:
-    """The distribution after a Poisson number of steps, and how many terms each point needed."""
-    first = jnp.floor(jnp.maximum(mean - DEVIATIONS * jnp.sqrt(mean), 0))
+def _walk(job: tuple[Moves, bool, int, int | None], rates: Array, start: Array, route: Route, factors: Array) -> Array:
+    """`terms` is the length of every series, which reverse mode must know. With None, each leg has its own."""
+    moves, in_slots, stops, terms = job
 
-    def step(vector: ByState) -> ByState:
-        inflow = matrix.probability * vector.at[matrix.source].get(mode="promise_in_bounds")
-        return matrix.stays * vector + (sum(inflow) if len(inflow) <= 16 else inflow.sum(0))
+    @jax.checkpoint
+    def cross(vector: Array, row: Array, length: Array, factor: Array) -> Array:
+        return _cross(moves, in_slots, terms, rates[row].T, vector * factors[factor].T, length)
 
-    def add_term(series: _Series) -> _Series:
-        count = series.steps
-        weight = jnp.where(count == first, 1, series.weight)
-        total_weight = series.total_weight + weight
-        following = weight * mean / (count + 1)
-        negligible = (count > mean) & (following * (count + 1) < SERIES_TAIL * total_weight * (count + 1 - mean))
-        return _Series(
-            steps=count + 1,
-            vector=step(series.vector),
-            total=series.total + weight * series.vector,
-            weight=jnp.where(negligible, 0, following),
-            total_weight=total_weight,
-            terms=series.terms + ((weight > 0) | (count < first)),
-        )
+    def take_leg(carried: tuple[Array, Array], leg: Route) -> tuple[tuple[Array, Array], None]:
+        vector, kept = carried
+        vector = cross(vector, leg.row, leg.length, leg.factor)
+        return (vector, kept.at[leg.stop].set(vector)), None
 
-    # Two steps a turn spare XLA a copy of the vector.
-    turns = first.min().astype(int) // 2
-    skipped = _Series(
-        steps=2.0 * turns,
-        vector=lax.fori_loop(0, turns, lambda _, vector: step(step(vector)), start),
-        total=jnp.zeros_like(start),
-        weight=jnp.zeros_like(mean),
-        total_weight=jnp.zeros_like(mean),
-        terms=jnp.full_like(mean, 2 * turns),
+    # The last place is that of the stop -1.
+    kept = jnp.zeros((stops + 1, *start.T.shape))
+    (_, kept), _ = lax.scan(take_leg, (start.T, kept), Route(*(part.T for part in route)))
+    return kept[:-1].transpose(2, 0, 1)
+
+
+def _cross(moves: Moves, in_slots: bool, terms: int | None, rates: Array, start: Array, length: Array) -> Array:
+    """One leg. The walks are the last axis."""
+    size, walks = start.shape
+    leaving = jnp.zeros_like(start).at[moves.leaver].add(rates[moves.leaver_rate])
+    mean = length if in_slots else jnp.maximum(lax.stop_gradient(leaving).max(0) * length, 1) * (length > 0)
+    per_step = length / jnp.where(mean > 0, mean, 1)
+    stays = 1 - leaving * per_step
+    cells = jnp.zeros((moves.cells, walks)).at[moves.cell].add(rates[moves.rate]) * per_step
+    bands = [cells[band * size : (band + 1) * size] for band in range(len(moves.offsets))]
+    strays = cells[len(bands) * size :]
+
+    def step(vector: Array) -> Array:
+        following = stays * vector
+        for band, offset in zip(bands, moves.offsets.tolist(), strict=True):
+            following += band * lax.pad(vector, 0.0, [(offset, -offset, 0), (0, 0, 0)])
+        return following.at[moves.stray_to].add(strays * vector[moves.stray_source]) if len(strays) else following
+
+    # Weights are relative to the first that counts, and are normalised at the end, as exp(-q t) would underflow.
+    spread = 0 if in_slots else DEVIATIONS * jnp.sqrt(mean)
+    first = jnp.floor(jnp.maximum(mean - spread, 0))
+    last = mean if in_slots else jnp.ceil(mean + spread + FEWEST_TERMS) * (mean > 0)
+
+    def add_term(count: Array, series: tuple[Array, ...]) -> tuple[Array, ...]:
+        vector, total, weight, total_weight = series
+        weight = jnp.where(count == first, 1, weight) * (count <= last)
+        return step(vector), total + weight * vector, weight * mean / (count + 1), total_weight + weight
+
+    series = (start, jnp.zeros_like(start), jnp.zeros(walks), jnp.zeros(walks))
+    _, total, _, total_weight = lax.fori_loop(
+        0, last.max().astype(int) + 1 if terms is None else terms, add_term, series
     )
-    series = lax.while_loop(lambda series: ((series.steps <= first) | (series.weight > 0)).any(), add_term, skipped)
-    return series.total / series.total_weight, series.terms
+    return total / total_weight

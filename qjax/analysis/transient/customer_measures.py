@@ -1,0 +1,206 @@
+"""Which of a model's measures are those of a customer, and how each follows from rates of arriving customers.
+
+In the steady state, Little's law and ratios of flows give them. At a time they are of the customer who arrives then.
+Each is made of tallies: the rate of those arrivals, each weighted by an outcome. An interval averages tallies.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qjax.analysis.transient.customers import LEAVES, NOT_SERVED, REMAINS, Outcome
+from qjax.arrays import Array, namespace, snap
+from qjax.compiler.seating import traffic_of
+from qjax.errors import InputError, NotOfferedError
+from qjax.language import Model
+from qjax.language.measure_names import Offer, offers_of, operand_offer
+from qjax.language.measures import Flow, Formula, Mean, Measure, Picker, Ratio, Wait
+from qjax.plan.system import ModelSystem, System
+from qjax.qbd.chain import ratio
+from qjax.qbd.transient.truncation import overflows
+
+
+@dataclass(frozen=True, eq=False)
+class Fate(Measure):
+    """The share of those who enter whose service starts in the end, or else of the others."""
+
+    served: bool
+
+
+class Tally(NamedTuple):
+    """The rate of the arrivals that `given` picks, each weighted by an outcome `within` a time or in the end."""
+
+    given: Picker | None = None
+    service: bool = False
+    outcome: Outcome | None = None
+    within: float | None = None
+
+
+class OfferedLoad(NamedTuple):
+    """The rate at which customers come, whether or not they enter, times a Mean if one is given."""
+
+    times: Offer | None = None
+
+
+# An Offer among them is a Flow.
+Ingredient = Tally | OfferedLoad | Offer
+
+_UNSERVED = "the share unserved"
+_BY_LITTLE = {"mean_wait": Wait(), "mean_sojourn": Wait(service=True)}
+
+
+@functools.lru_cache(maxsize=128)
+def offers_over_time(model: Model) -> Mapping[str, Offer]:
+    """The model's measures, and for any queue `service_level` and `p_abandon`, unless it has its own."""
+    if not model.queue or "wait_cdf" not in model.offers:
+        return model.offers
+    some_leave = bool(model.queue.leaves)
+
+    def service_level(m: Any, p: Any, t: Array) -> Array:
+        admitted = 1 - m.p_blocked if "p_blocked" in model.offers else 1
+        return admitted * ((1 - getattr(m, _UNSERVED)) * m.wait_if_served_cdf(t) if some_leave else m.wait_cdf(t))
+
+    supplied: dict[str, Measure] = {
+        "service_level": Formula(
+            service_level, "t", whole=False, doc="Share of arrivals whose service starts within t."
+        ),
+        "p_abandon": Fate(served=False, doc="Share of those who enter that leave unserved.", default=False),
+    }
+    return offers_of(supplied) | dict(model.offers)
+
+
+def may_be_of_a_customer(model: Model, offer: Offer) -> bool:
+    """As far as can be told before the model is compiled."""
+    measure = offer.measure
+    if not model.queue or measure.holds_at_any_time:
+        return False
+    if isinstance(measure, Wait | Fate) or (offer.name == "service_level" and isinstance(measure, Formula)):
+        return True
+    if offer.name in (*_BY_LITTLE, "mean_wait_given_wait"):
+        return not model.declares(offer.name)
+    return isinstance(measure, Ratio) and all(isinstance(it.measure, Flow) for it in _sides(model, offer))
+
+
+def steady_only(offer: Offer) -> InputError:
+    return InputError(
+        f"{offer.name} is defined only in the steady state. A transient gives means, flows, the law of the level, "
+        "the measures of a queue's customers, and formulas of means and flows that have steady_only=False."
+    )
+
+
+class CustomerView(System):
+    """A system whose measures are rewritten as those of the customer who arrives at a time, for a `Reader`."""
+
+    def __init__(self, system: ModelSystem) -> None:
+        self.system = system
+        self.name = system.name
+        self.watch = system.watch
+        self.parameters = system.parameters  # type: ignore[method-assign]
+        assert system.model.queue is not None
+        if (traffic := traffic_of(system.generator)).unclear_slots.any():
+            traffic.check()
+        self.entering = offers_of({"arrivals": Flow(system.model.queue.arrives)})["arrivals"]
+        offers = offers_over_time(system.model) | offers_of({_UNSERVED: Fate(served=False)})  # type: ignore[operator]
+        self.offers = {name: self._rewritten(offer) for name, offer in offers.items()}
+
+    def _rewritten(self, offer: Offer) -> Offer:
+        model = self.system.model
+        if not may_be_of_a_customer(model, offer) or not isinstance(offer.measure, Ratio):
+            return offer
+        if offer.name in _BY_LITTLE:
+            return offer._replace(measure=_BY_LITTLE[offer.name], statistic="mean")
+        if offer.name == "mean_wait_given_wait":
+            return offer._replace(measure=Ratio(Wait(), model.queue.measures()["p_wait"]))  # type: ignore[union-attr]
+        turnover = traffic_of(self.system.generator).turnover
+        above, below = _sides(model, offer)
+        if self._counts(below, turnover.entered):
+            if self._counts(above, turnover.abandoned + turnover.removed):
+                return offer._replace(measure=Fate(served=False))
+            if self._counts(above, turnover.served):
+                return offer._replace(measure=Fate(served=True))
+        return offer
+
+    def _counts(self, flow: Offer, customers: np.ndarray) -> bool:
+        """Whether the flow is that of these customers, by move."""
+        assert isinstance(flow.measure, Flow)
+        weights = self.system.generator.of_moves(flow.name, flow.measure.transitions)
+        return bool(weights.is_known.all() and ((weights.numbers() == customers) | overflows(self.system.chain)).all())
+
+    @functools.lru_cache(maxsize=64)  # noqa: B019
+    def _is_of_arrivals(self, flow: Offer) -> bool:
+        assert isinstance(flow.measure, Flow)
+        traffic = traffic_of(self.system.generator)
+        weights = self.system.generator.of_moves(flow.name, flow.measure.transitions)
+        brings_someone = traffic.by_arrival | (traffic.turnover.entered > 0)
+        return bool((weights.each(lambda weight: weight.is_zero) | brings_someone).all())
+
+    def value(self, offer: Offer, arguments: np.ndarray | None, rate_of: Callable[[Ingredient], Array]) -> Array:
+        """Of a measure that is made of no others, with an axis for its arguments if it has any."""
+        measure = offer.measure
+        if isinstance(measure, Flow) and self._is_of_arrivals(offer):
+            return rate_of(offer)
+        if isinstance(measure, Mean) and offer.name == "p_blocked":
+            return _over(rate_of(OfferedLoad(offer)), rate_of(OfferedLoad()))
+        if isinstance(measure, Fate):
+            self._refuse_removal_from_service(offer)
+            unserved = _over(rate_of(Tally(outcome=LEAVES)), rate_of(Tally()))
+            return 1 - unserved if measure.served else unserved
+        if not isinstance(measure, Wait):
+            raise steady_only(offer)
+        if measure.served and not measure.service:
+            self._refuse_removal_from_service(offer)
+        return _of_a_wait(measure, offer.statistic, arguments, rate_of)
+
+    def _refuse_removal_from_service(self, offer: Offer) -> None:
+        traffic = traffic_of(self.system.generator)
+        if traffic.hits_service.any() or (traffic.turnover.rejoined.any() and traffic.queue.leaves):
+            raise NotOfferedError(
+                f"{offer.name} is not offered over time where one whose service began may yet be lost."
+            )
+
+
+customer_view = functools.lru_cache(maxsize=32)(CustomerView)
+
+
+def _of_a_wait(
+    wait: Wait, statistic: str | None, arguments: np.ndarray | None, rate_of: Callable[[Ingredient], Array]
+) -> Array:
+    def tally(outcome: Outcome | None = None, within: float | None = None) -> Array:
+        return rate_of(Tally(wait.given, wait.service, outcome, within))
+
+    def moment(power: int) -> Array:
+        total = tally(Outcome(power=power)) - (tally(Outcome(leaves=True, power=power)) if wait.served else 0)
+        return math.factorial(power) * _over(total, counted)
+
+    def tail(time: float) -> Array:
+        if time < 0 or time == np.inf:
+            return 0 * counted + (time < 0)
+        chance = _over(tally(NOT_SERVED, time) - tally(LEAVES) if wait.served else tally(REMAINS, time), counted)
+        return snap(snap(chance, chance < 0), chance > 1, 1.0)
+
+    counted = tally() - tally(LEAVES) if wait.served else tally()
+    if arguments is None:
+        return moment(1) if statistic == "mean" else moment(2) - moment(1) ** 2
+    if statistic == "quantile":
+        raise NotOfferedError("Over time, a quantile of a wait can be asked for by itself, but not in a formula.")
+    of_argument: dict[str | None, Callable[[float], Array]] = {
+        "moment": lambda power: moment(int(power)),
+        "tail": tail,
+        "cdf": lambda time: 1 - tail(time),
+        "pmf": lambda slots: tail(slots - 1) - tail(slots),
+    }
+    values = [of_argument[statistic](float(argument)) for argument in arguments]
+    return namespace(*values).stack(values, axis=-1)
+
+
+def _sides(model: Model, offer: Offer) -> list[Offer]:
+    assert isinstance(offer.measure, Ratio)
+    return [operand_offer(model.offers, it, offer, model.name) for it in (offer.measure.above, offer.measure.below)]
+
+
+def _over(above: Array, below: Array) -> Array:
+    return ratio(above, below, namespace(above, below))

@@ -1,0 +1,258 @@
+"""What becomes of a customer who arrives at a given time, under the values that follow.
+
+The customer's journey through the queue is a chain with the generator T(t). The value u of a node, such as the chance
+of still waiting at some later time, follows backward from that time by -u' = T(t) u + what is earned on the way. When
+servers are added, those who reach one stop waiting at once, and their value is 0. When servers go, those who lose
+theirs stand at the head of the queue, so nobody's place changes.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from qjax.analysis.transient.course import BLOCK, Course, rows_for
+from qjax.arrays import Array, namespace, plain
+from qjax.calls.schedules import Times
+from qjax.compiler.seating import traffic_of
+from qjax.compiler.uniform_line import uniform_line
+from qjax.errors import NotOfferedError
+from qjax.expressions.reading import names_in
+from qjax.language.measures import Picker
+from qjax.limits import MAX_TAGGED_STATES
+from qjax.plan.system import ModelSystem
+from qjax.qbd.transient import uniformization
+from qjax.qbd.transient.legs import Legs, overshot, ranked_repeats
+from qjax.qbd.transient.moves import Moves
+from qjax.qbd.transient.truncation import overflows
+from qjax.qbd.waits.arrivals import Arrivals
+from qjax.qbd.waits.line import waiting
+from qjax.qbd.waits.tagged import LEFT, WAITING, Follower, too_many_states
+from qjax.run.refine import Rows, Wanted, refine
+
+# The whole of a wait is followed until no more than this share of the customers is still there.
+NEGLIGIBLE = 1e-20
+MOST_WORK = 2e10
+
+
+class Outcome(NamedTuple):
+    """What a journey's value counts: still being there at the end, leaving unserved, or rising above the cut.
+
+    With a `power` k, it is the k-th power of the time taken, over k!, by those who leave unserved or else by all.
+    """
+
+    remains: bool = False
+    leaves: bool = False
+    overflows: bool = False
+    power: int = 0
+
+
+REMAINS, LEAVES, OVERFLOWS = Outcome(remains=True), Outcome(leaves=True), Outcome(overflows=True)
+NOT_SERVED = Outcome(remains=True, leaves=True)
+
+
+class TaggedChain:
+    """The journeys of the arrivals that `given` picks, until service starts or, with `service`, until it ends.
+
+    Entrant i comes to the node `first[i]`, from the chain's state `source[i]`, at its rate `rate[i]`.
+    """
+
+    def __init__(self, system: ModelSystem, name: str, given: Picker | None, service: bool) -> None:
+        generator, chain = system.generator, system.chain
+        traffic = traffic_of(generator)
+        traffic.check()
+        uniform = None if service else uniform_line(generator)
+        self.line = line = uniform.line if uniform else traffic.line(service)
+        self.rates, self.seats = (uniform.rates, uniform.seats) if uniform else (generator.rates, traffic.table)
+        tagged = traffic.by_arrival & (generator.picked(name, given) if given else True)
+        entrants = Arrivals(chain, traffic.turnover.entered * tagged, None).entrants
+        self.source = chain.source[entrants.move]
+        self.rate = chain.rate[entrants.move]
+        if uniform:
+            entrants = entrants._replace(state=uniform.state_of[entrants.state])
+        highest = line.chain.top + 1
+        if chain.top * highest > 8 * MAX_TAGGED_STATES:
+            raise too_many_states()
+        self.journey = journey = Follower(line, chain.top + 2, highest, highest).follow(entrants)
+        self.size = len(journey.place)
+        # The last node stands for being served at once.
+        self.first = np.where(journey.first_node < 0, self.size, journey.first_node)
+        self.overflowing = overflows(line.chain)[journey.move]
+        self.names = names_in(self.rates) | names_in(self.seats)
+
+    def edge_rates(self, course: Course, times: Times) -> Float[Array, "#points #times edges"]:
+        """The last is a rate of 1, at which time is earned."""
+        rates, seats = course.values(self.rates, times), course.values(self.seats, times)
+        xp, journey = namespace(rates, seats), self.journey
+        edges = rates[..., self.line.chain.rate[journey.move]] * journey.chance * journey.shares.evaluate(xp, seats)
+        edges = xp.where((edges >= 0) & (edges < np.inf), edges, 0)  # as in states that a valid point never reaches
+        return xp.concatenate([edges, np.ones((*edges.shape[:2], 1))], axis=-1)
+
+    def presence(self, course: Course, times: Times) -> Float[Array, "#points #times nodes"]:
+        """The chance that each node's customer is still on the journey, with the servers of these times."""
+        journey, seats = self.journey, course.values(self.seats, times)
+        xp = namespace(seats)
+        waits = waiting(xp, journey.place, seats[..., self.line.seats.column[journey.state]])
+        return xp.where(journey.seat == WAITING, waits, 1.0)
+
+    @functools.lru_cache(maxsize=64)  # noqa: B019
+    def equations(self, outcomes: tuple[Outcome, ...]) -> Moves:
+        """A copy of the nodes for each outcome, and a last state whose value is always 1."""
+        journey, nodes = self.journey, np.arange(self.size)
+        edges = np.flatnonzero((journey.source != journey.target) | self.overflowing)
+        source, target, overflowing = journey.source[edges], journey.target[edges], self.overflowing[edges]
+        goes_on = (target >= 0) & ~overflowing
+        one, time = len(outcomes) * self.size, len(journey.source)
+        entries = []
+        for copy, outcome in enumerate(outcomes):
+            shift = copy * self.size
+            entries.append((target[goes_on] + shift, source[goes_on] + shift, edges[goes_on]))
+            lower = outcome._replace(power=outcome.power - 1)
+            if outcome.power:
+                earns = one if lower == Outcome() else nodes + outcomes.index(lower) * self.size
+                entries.append((earns, nodes + shift, time))
+            else:
+                ends = (outcome.leaves & (target == LEFT)) | (outcome.overflows & overflowing)
+                entries.append((one, source[ends] + shift, edges[ends]))
+        origin, to, rate = np.concatenate([np.array(np.broadcast_arrays(*entry)) for entry in entries], axis=1)
+        leavers = (source + self.size * np.arange(len(outcomes))[:, None]).ravel()
+        return Moves(one + 1, origin, to, rate, leavers, np.tile(edges, len(outcomes)))
+
+
+tagged_chain = functools.lru_cache(maxsize=32)(TaggedChain)
+
+
+class Cohort:
+    """The customers who arrive at some rising times. A result is each entrant's rate times its value."""
+
+    def __init__(self, chain: TaggedChain, course: Course, times: Times, fineness: int) -> None:
+        self.chain = chain
+        self.course = course
+        self.times = times
+        self.fineness = fineness
+        self.timeline = course.timeline.only(chain.names)
+        # In discrete time, a wait starts at the end of the slot of the arrival.
+        self.begins = times + self.timeline.in_slots
+        self.entering = course.values(course.system.generator.rates, times)[..., chain.rate]
+        self._staying = self.entering * self._by_entrant(chain.presence(course, self.begins))
+
+    def within(self, outcome: Outcome, lengths: Times) -> Float[Array, "points times entrants"]:
+        """Of an outcome by the given time after each arrival."""
+        lengths = np.floor(lengths) if self.timeline.in_slots else lengths
+        # Those whose time lies within one epoch share their walk.
+        walked, place = np.arange(len(lengths)), np.arange(len(lengths))
+        if not self.timeline.is_smooth:
+            first, last = (self.timeline.epochs(times)[1] for times in (self.begins, self.begins + lengths))
+            is_new = np.r_[True, (np.diff(first) != 0) | (np.diff(lengths) != 0) | (first != last)[1:]]
+            walked, place = np.flatnonzero(is_new), np.cumsum(is_new) - 1
+        legs = self.timeline.legs(self.begins[walked], (self.begins + lengths)[walked], self.fineness)
+        counts = np.bincount(legs.span)
+        per_leg = len(self.chain.journey.source) if self.timeline.is_smooth else 1
+        at_once = max(4 * BLOCK // (len(self.course) * counts.max() * per_leg + 1), 1)
+        ends = np.r_[0, np.cumsum(counts)]
+        parts = []
+        for first_walk in range(0, len(counts), at_once):
+            own = counts[first_walk : first_walk + at_once]
+            order = np.full((len(own), own.max()), -1)
+            span, rank = ranked_repeats(own)
+            order[span, rank] = (np.cumsum(own) - 1)[span] - rank
+            stop = np.r_[np.full(own.max() - 1, -1), 0]
+            some = legs.part(slice(ends[first_walk], ends[first_walk + len(own)]))
+            parts.append(self._walk((outcome,), some, order, stop, self._last_values((outcome,)))[:, :, 0, :-1])
+        values = self._by_entrant(namespace(*parts).concatenate(parts, axis=1))
+        return self._staying * values[:, place]
+
+    def in_the_end(self, wanted: list[Outcome]) -> tuple[dict[Outcome, Array], float]:
+        """Of outcomes however long they take, and the time after which those who remain, REMAINS, were given up."""
+        lower = [outcome._replace(power=power) for outcome in wanted for power in range(outcome.power + 1)]
+        outcomes = tuple(sorted({REMAINS, *lower} - {Outcome()}))
+        if self.timeline.in_slots and max(outcome.power for outcome in outcomes) > 1:
+            raise NotOfferedError("In discrete time, a transient gives no higher moment of a wait than its mean.")
+        patience = self._long_enough()
+        times = np.r_[self.begins, self.begins[-1] + patience]
+        values = self._backward(outcomes, times)[..., :-1].reshape(len(self.course), len(self.times), len(outcomes), -1)
+        return {it: self._staying * self._by_entrant(values[:, :, i]) for i, it in enumerate(outcomes)}, patience
+
+    def _long_enough(self) -> float:
+        """A time by which a customer at any place has almost surely gone, if that can be found with bounded work."""
+        last, moves = self.begins[-1], self.chain.equations((REMAINS,))
+        fastest = moves.fastest(plain(self.chain.edge_rates(self.course, self.begins))).max()
+        unit = 1.0 if self.timeline.in_slots or not fastest else 1 / fastest
+        tried = [0.0]
+
+        def attempt(steps: int, _: Rows) -> Wanted:
+            tried.append(steps * unit)
+            remains = plain(self._backward((REMAINS,), np.array([last, last + tried[-1]])))[:, 0, :-1]
+            present = plain(self.chain.presence(self.course, self.begins[-1:]))[:, 0]
+            return np.array([2 * steps * ((remains * present).max(initial=0) > NEGLIGIBLE)])
+
+        refine(attempt, np.array([256]), max(int(MOST_WORK / (moves.cells + 3 * moves.size + 200)), 256))
+        return tried[-1]
+
+    def _backward(self, outcomes: tuple[Outcome, ...], times: Times) -> Float[Array, "points times states"]:
+        """One walk from the last time, with the values at each of the others."""
+        legs = self.timeline.legs(times[:-1], times[1:], self.fineness)
+        is_first = np.diff(legs.span, prepend=-1) != 0
+        at_once = 2 * max(2 * BLOCK // (len(self.course) * len(self.chain.journey.source) + 1), 1)
+        vector, parts = self._last_values(outcomes), []
+        for first in reversed(range(0, len(is_first), at_once)):
+            # Blocks overlap by a step, so that each sees whether a change comes at its end.
+            some = legs.part(slice(first, first + at_once + 2))
+            order = np.arange(min(at_once, len(some.span)))[::-1]
+            is_kept = is_first[first + order]
+            stop = np.where(is_kept, np.cumsum(is_kept) - 1, -1)
+            stop[-1] = is_kept[:-1].sum()
+            vectors = self._walk(outcomes, some, order[None], stop, vector)[:, 0]
+            vector = vectors[:, -1:]
+            parts.append(vectors[:, : is_kept.sum()])
+        return namespace(*parts).concatenate(parts, axis=1)[:, ::-1]
+
+    def _walk(
+        self, outcomes: tuple[Outcome, ...], legs: Legs, order: np.ndarray, stop: np.ndarray, start: Array
+    ) -> Float[Array, "points walks stops states"]:
+        """`order` lists the legs of each walk, from the latest; -1 pads it."""
+        course, moves = self.course, self.chain.equations(outcomes)
+        instants, row = rows_for(legs, self.timeline)
+        rates = course.in_full(self.chain.edge_rates(course, instants), len(instants))
+        rates = overshot(rates) if self.timeline.is_smooth else rates
+        factors, factor = self._at_changes(legs, len(outcomes))
+        points = np.arange(len(course))[:, None, None]
+        by_leg = np.broadcast_arrays(
+            points * len(instants) + row[order],
+            legs.length[order] * (order >= 0),
+            (points * factors.shape[1] + factor[order]) * (order >= 0) * (factor[order] > 0),
+        )
+        route = uniformization.Route(*(part.reshape(-1, order.shape[1]) for part in by_leg), stop)  # type: ignore[call-arg]
+        start = namespace(start).broadcast_to(start, (len(course), len(order), moves.size))
+        flat = [part.reshape(-1, part.shape[-1]) for part in (rates, start, factors)]
+        values = uniformization.walk(moves, flat[0], flat[1], route, self.timeline.in_slots, flat[2])
+        return values.reshape(len(course), len(order), -1, moves.size)
+
+    def _at_changes(self, legs: Legs, copies: int) -> tuple[Float[Array, "points factors states"], np.ndarray]:
+        """The share at each node who go on waiting through a change, and the row of that for the end of each leg."""
+        before_change = np.flatnonzero(np.diff(legs.epoch) * (np.diff(legs.span) == 0))
+        factor = np.zeros(len(legs.span), int)
+        ones = np.ones((len(self.course), 1, copies * self.chain.size + 1))
+        if not before_change.size or not self.timeline.only(names_in(self.chain.seats)).varying:
+            return ones, factor
+        _, first, place = np.unique(legs.epoch[before_change], return_index=True, return_inverse=True)
+        factor[before_change] = place + 1
+        old, new = (self.chain.presence(self.course, legs.instant[before_change[first] + step]) for step in (0, 1))
+        xp = namespace(old, new)
+        shares = self.course.in_full(xp.where(new < old, new / xp.where(old > 0, old, 1), 1.0), len(first))
+        shares = xp.concatenate([*[shares] * copies, np.ones((*shares.shape[:2], 1))], axis=-1)
+        return xp.concatenate([ones, shares], axis=1), factor
+
+    def _last_values(self, outcomes: tuple[Outcome, ...]) -> np.ndarray:
+        return np.r_[np.repeat([outcome.remains for outcome in outcomes], self.chain.size), 1.0]
+
+    def _by_entrant(self, by_node: Array) -> Array:
+        xp = namespace(by_node)
+        return xp.concatenate([by_node, np.zeros((*by_node.shape[:-1], 1))], axis=-1).take(self.chain.first, axis=-1)
+
+
+def time_scale(outcome: Outcome, patience: float) -> float:
+    """Roughly what one who was given up would have added to the value of an outcome."""
+    return (2 * patience) ** outcome.power / math.factorial(outcome.power)
