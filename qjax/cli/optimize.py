@@ -74,7 +74,8 @@ def _print_one(found: "Optimum") -> None:
 
 
 def _print_points(found: "Optimum") -> None:
-    columns = found.points | found.best | {"cost": found.cost, "status": found.status.name}
+    columns = found.points | found.best | {"cost": found.cost}
+    columns |= (found.measures if "time" in found.points else {}) | {"status": found.status.name}
     print_table([list(columns), *zip(*(map(_text, column.flat) for column in columns.values()), strict=True)])
 
 

@@ -10,8 +10,8 @@ from qjax.cli._options import where_option
 
 @click.command("plot")
 @click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
-@click.option("--x", "-x", required=True, multiple=True, metavar="COLUMN", help="The horizontal axis.")
-@click.option("--y", "-y", required=True, multiple=True, metavar="COLUMN", help="The vertical axis. Repeatable.")
+@click.option("--x", "-x", multiple=True, metavar="COLUMN", help="The horizontal axis.")
+@click.option("--y", "-y", multiple=True, metavar="COLUMN", help="The vertical axis. Repeatable.")
 @click.option("--z", "-z", multiple=True, metavar="COLUMN", help="Draw a map, coloured by this column.")
 @click.option("--by", multiple=True, metavar="COLUMN", help="One curve for each value. Repeatable.")
 @click.option("--panels", multiple=True, metavar="COLUMN", help="One panel for each value. Repeatable.")
@@ -28,7 +28,10 @@ from qjax.cli._options import where_option
 @click.option("--out", "-o", required=True, metavar="FILE", type=click.Path(path_type=Path), help=".png, .svg or .pdf.")
 @click.option("--overwrite", is_flag=True, help="Replace FILE if it exists.")
 def command(folder: Path, **options: Any) -> None:
-    """Draw curves, a heat map or a policy map from the results in DIR."""
+    """Draw curves, a heat map or a policy map from the results in DIR.
+
+    With no --x and --y, a day is drawn as its demand, staffing and service level.
+    """
     from qjax.plots.picture import plot
 
     plot(folder, **options)

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 import optax
 
-from qjax import analysis
 from qjax.calls.binding import bind
 from qjax.calls.keywords import read_value
 from qjax.calls.named_axes import broadcast_by_name
+from qjax.calls.schedules import Intervals
 from qjax.errors import InputError, unknown_name
 from qjax.language import Array, Model, Real
 from qjax.optimizer.controls import ceilings_of
@@ -20,6 +20,7 @@ from qjax.optimizer.formulas import Formula, from_constraint, from_expression, f
 from qjax.optimizer.goal import Goal, read_settings
 from qjax.optimizer.many_problems import optimize_batch, split_values
 from qjax.optimizer.optimum import Optimum, as_optimum, with_parameters
+from qjax.optimizer.planning import plan_batch, varies
 from qjax.optimizer.study_points import optimize_study
 from qjax.run.progress import progress_bar
 from qjax.studies.model_file import load_model, names_a_file
@@ -60,6 +61,8 @@ def optimize(
         starts: How many descents begin at different policies. By default 16, and down to 4 for a large batch.
         max_steps: The most steps that one descent takes.
         **params: The other parameters, and constants that the cost or a constraint reads. Arrays broadcast to a batch.
+            With `times=qjax.Intervals(...)`, each control gets a value in each interval, and each constraint must hold
+            in each. The parameters may then vary in time, and `initial` gives the start, as for `transient`.
 
     Returns:
         An `Optimum`. A problem with no feasible policy has a NaN cost, and its status says why.
@@ -77,7 +80,9 @@ def optimize(
             raise InputError(f"{name} cannot be given beside a study. Put it in the study, or pass a model instead.")
         return optimize_study(read_study(model), **options)  # type: ignore[arg-type]
 
-    scope = Scope(load_model(model)[0])
+    times = params.pop("times") if isinstance(params.get("times"), Intervals) else None
+    scope = Scope(load_model(model)[0], over_time=times is not None)
+    initial = params.pop("initial", None) if times and "initial" not in scope.parameters else None
     if minimize is None:
         raise InputError('The cost is missing. Give one, as in minimize="mean_wait + 2*eta".')
     plain, axes = broadcast_by_name(scope.model, params)
@@ -87,14 +92,20 @@ def optimize(
         formulas = [_formula(minimize, None, scope, values)]
     with located("subject_to"):
         formulas += [_formula(it, number, scope, values) for number, it in enumerate(subject_to, start=1)]
-    for name in values:
+    for name, value in values.items():
+        if not times and (varies(value) or (name == "times" and name not in (*scope.used, *scope.parameters))):
+            raise InputError(f"{name}: A plan over time needs its intervals, as in times=qjax.Intervals([0, 1, 2]).")
         scope.check_used(name)
     values = scope.defaults(missing_from=None) | values
-    values = {name: _checked(scope, name, values) for name in values}
+    values = {name: value if varies(value) else _checked(scope, name, values) for name, value in values.items()}
     with located("measures"):
         reported = read_measures(scope.default_measures if measures is None else measures, scope)
     needed = tuple(scope.measures_in(*formulas))  # type: ignore[arg-type]
-    analysis.check_measures(scope.model, needed)
+    scope.check_measures(needed)
+    if times:
+        reported = tuple(dict.fromkeys([*reported, *needed])) if measures is None else reported
+        goal = Goal(scope.model, tuple(formulas), ranges, needed, reported, read_settings(ranges, 1, **options))
+        return plan_batch(goal, values, times, initial)
 
     _check_call(scope.model, values, ranges)
     fixed, data, shape = split_values(scope.model, values)

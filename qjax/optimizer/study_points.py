@@ -15,9 +15,11 @@ from qjax.optimizer.goal import Goal, read_settings
 from qjax.optimizer.many_problems import optimize_batch, split_values
 from qjax.optimizer.optimum import Findings, Optimum, as_optimum, blank_table, put_rows
 from qjax.optimizer.problem import Data
+from qjax.optimizer.study_days import day_findings
 from qjax.run.progress import progress_bar
 from qjax.studies.groups import groups
 from qjax.studies.optimize_spec import result_names
+from qjax.studies.outputs import ERROR_BOUND, TIME
 from qjax.studies.scope import Scope
 from qjax.studies.study import Study
 
@@ -43,12 +45,28 @@ def optimize_points(study: Study, values: Mapping[str, Any]) -> dict[str, np.nda
     return _as_columns(goal, table) | measures | {"status": table["status", ""]}
 
 
+def day_columns(study: Study, points: np.ndarray) -> dict[str, np.ndarray]:
+    """All but the inputs of some rows of a study with [day]. An interval's cost is times its length."""
+    table = day_findings(study, _goal(study) if study.optimize else None, points)
+    kept = {*study.measures, *study.columns, ERROR_BOUND}
+    columns = {TIME: table["points", TIME]}
+    columns |= {name: column for (field, name), column in table.items() if field == "best"}
+    columns |= {"cost": table["cost", ""]} if study.optimize else {}
+    columns |= {name: column for (field, name), column in table.items() if field == "measures" and name in kept}
+    return columns | {"status": table["status", ""]}
+
+
 def optimize_study(study: Study, **options: Any) -> Optimum:
     """Arrays have the shape of the grid if the design is one, and are flat if not."""
     goal = _goal(study, **options)
     design = study.design
     if design.size > MAX_OPTIMIZED_POINTS:
         raise InputError(f"The study has {design.size:,} points. Use qjax sweep for over {MAX_OPTIMIZED_POINTS:,}.")
+    if study.day:
+        with progress_bar(design.size, "intervals"):
+            table = day_findings(study, goal, np.arange(design.size))
+        inputs = {("points", name): np.asarray(column) for name, column in design.points(0, design.size).items()}
+        return as_optimum(goal, inputs | table, (design.size,))
     table = blank_table(goal, design.size) | {
         ("measures", name): np.full(design.size, np.nan) for name in study.columns
     }
@@ -68,7 +86,7 @@ def _goal(study: Study, starts: int | None = None, **options: Any) -> Goal:
         raise InputError("The study has no [optimize] table, with a cost in `minimize` and the controls in `over`.")
     formulas = (from_expression(spec.minimize), *map(from_constraint, spec.subject_to))
     sides = [side for constraint in spec.subject_to for side in (constraint.left, constraint.right)]
-    needed = Scope(study.model).measures_in(spec.minimize, *sides)
+    needed = Scope(study.model, study.day is not None).measures_in(spec.minimize, *sides)
     settings = read_settings(spec.over, study.design.size, starts=spec.starts if starts is None else starts, **options)
     return Goal(study.model, formulas, spec.over, tuple(needed), study.measures, settings)
 

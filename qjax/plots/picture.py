@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from qjax.errors import InputError, unknown_name
 from qjax.limits import MAX_PANELS
 from qjax.plots.curves import draw_curves
+from qjax.plots.day import day_picture
 from qjax.plots.maps import draw_maps
 from qjax.plots.scales import Pair, Scale, read_pair, scale_of
 from qjax.plots.selection import label, literal, select, split
@@ -29,8 +30,8 @@ _MOST_PANELS_ABREAST = 3
 
 def plot(
     results: Results,
-    x: Names,
-    y: Names,
+    x: Names = (),
+    y: Names = (),
     z: Names | None = None,
     *,
     by: Names = (),
@@ -54,7 +55,8 @@ def plot(
         results: A sweep's folder, the result of `solve`, `transient`, `simulate` or `optimize`, a DataFrame or a
             Dataset.
         x: The column on the horizontal axis.
-        y: The column on the vertical axis. With several, each has panels of its own.
+        y: The column on the vertical axis. With several, each has panels of its own. With neither `x` nor `y`, the
+            results of a day are drawn as demand, staffing and service level against time.
         z: The column that colours a map.
         by: One curve for each value of these columns. By default, of the other axes of a grid.
         panels: One panel for each value of these columns.
@@ -81,12 +83,16 @@ def plot(
     if path:
         check_destination(path, overwrite)
     xs, ys, zs, by, panels, log = map(as_names, (x, y, z, by, panels, log))
+    source = None if xs or ys or zs else open_source(results)
+    if source:
+        xs, ys, days = day_picture(source)
+        by = by or [name for name in days if name not in panels]
     ylabels = [ylabel] if isinstance(ylabel, str) else list(ylabel or ())
     _check_options(xs, ys, zs, by, log, ylabels)
     if not zs and (zlabel is not None or zlim is not None):
         raise InputError("--zlabel and --zlim need --z.")
 
-    selection = select(open_source(results), [*xs, *ys, *zs, *by], panels, where or {})
+    selection = select(source or open_source(results), [*xs, *ys, *zs, *by], panels, where or {})
     across = scale_of(selection, "x", xs[0], xlabel, "x" in log, xlim)
     ups = [scale_of(selection, "y", it, ylabels[i] if ylabels else None, "y" in log, ylim) for i, it in enumerate(ys)]
     _check_scales(selection.rows, across, ups, is_map=bool(zs))

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -32,6 +33,7 @@ class Source:
     size: int
     inputs: list[str]
     grid: list[str] | None
+    study: Mapping[str, Any] = MappingProxyType({})  # as it was stored, if these are a sweep's results
 
     def schema(self) -> pa.Schema:
         raise NotImplementedError
@@ -100,6 +102,7 @@ class _Folder(Source):
         if stored := tuple((name, str(text)) for name, text in manifest.descriptions.items()):
             self.glossary = dataclasses.replace(self.glossary, descriptions=stored)
         self.size = manifest.points
+        self.study = manifest.study
         self.inputs = manifest.inputs
         self.grid = None if manifest.grid is None else list(manifest.grid)
 

@@ -16,6 +16,7 @@ from qjax.studies.study import Study
 
 _LARGEST_CHUNK = 2**18
 _LARGEST_OPTIMIZED_CHUNK = 1024
+_LARGEST_CHUNK_OF_DAYS = 4096
 _CARD_FACTOR = 16
 # A chunk's columns exist several times over: being filled, waiting to be written, and encoded.
 _COPIES_OF_A_ROW = 5
@@ -38,6 +39,8 @@ class Chunk(NamedTuple):
 def prepare(study: Study, start: int, stop: int, call_length: int | None) -> Chunk:
     """The host's share of the work. With one `call_length`, all the chunks of a sweep share their compilations."""
     stop = min(stop, study.design.size)
+    if study.day:
+        return Chunk(start, stop, study.design.points(start, stop), [], None)
     points = _points_to_solve(study, start, stop)
     drawn = study.design.draw(np.arange(points.start, points.stop) * _times(study))
     if study.transient:
@@ -48,6 +51,11 @@ def prepare(study: Study, start: int, stop: int, call_length: int | None) -> Chu
 
 def evaluate(study: Study, chunk: Chunk) -> dict[str, np.ndarray]:
     """`point`, what varies, the results and `status`, in the order of the design."""
+    if study.day:
+        from qjax.optimizer.study_points import day_columns
+
+        rows = np.arange(chunk.start, chunk.stop)
+        return {"point": rows, **chunk.inputs, **day_columns(study, rows)}
     times = _times(study)
     points = _points_to_solve(study, chunk.start, chunk.stop)
     shape = (len(points), times) if study.transient else (len(points),)
@@ -95,7 +103,7 @@ def _has_a_bound(study: Study) -> bool:
 
 def columns_to_drop(study: Study, stored: list[str] | None) -> set[str]:
     """A steady sweep keeps `error_bound` if that can be above 0. Once it has `stored` columns, it keeps to those."""
-    if study.transient or not _has_a_bound(study):
+    if study.transient or study.day or not _has_a_bound(study):
         return set()
     if stored is not None:
         return {ERROR_BOUND} - set(stored)
@@ -160,6 +168,8 @@ def chunk_size(study: Study, memory_bytes: int, pass_bytes: int | None = None) -
 
     `memory_bytes` is for the host. A device with a memory of its own takes `pass_bytes` at a time.
     """
+    if study.day:  # a day that a chunk cuts is solved whole on both sides
+        return _LARGEST_CHUNK_OF_DAYS
     solver_bytes = 1
     for bounds, params in _typical_calls(study):
         solver_bytes = max(

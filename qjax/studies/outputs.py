@@ -1,12 +1,11 @@
 """The keys of a study that say what to store for each point."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from qjax.errors import InputError
-from qjax.language import Model
 from qjax.limits import MAX_STUDY_TIMES, MAX_THRESHOLD
 from qjax.studies.design.factors import ListedFactor
 from qjax.studies.design.grid import read_number_axis
@@ -33,8 +32,7 @@ def read_transient(table: object, scope: Scope) -> TransientSpec:
     given = resolve_keys(table, ["times", "initial_in_system"])
     if "times" not in given:
         raise InputError("The times are missing. Give a list or a range, as in times = [0, 1, 10].")
-    for name in sorted({TIME, ERROR_BOUND} & scope.places.keys()):
-        raise InputError(f"The results get a column {name!r}, so that name cannot be given in {scope.places[name]}.")
+    refuse_names_of_results(scope)
     with located("times"):
         axis, _ = read_number_axis(TIME, CONSTANT, given["times"])
         if axis.size > MAX_STUDY_TIMES:
@@ -46,17 +44,9 @@ def read_transient(table: object, scope: Scope) -> TransientSpec:
         return TransientSpec(times, as_whole(given.get("initial_in_system", 0), 0, MAX_THRESHOLD))
 
 
-def measures_over_time(model: Model) -> list[str]:
-    from qjax.analysis.transient.solving import transient_measures
-
-    return transient_measures(model)
-
-
-def check_over_time(model: Model, measures: Iterable[str]) -> None:
-    from qjax.analysis.transient.solving import check_transient_measures
-
-    with located("[transient]"):
-        check_transient_measures(model, measures)
+def refuse_names_of_results(scope: Scope) -> None:
+    for name in sorted({TIME, ERROR_BOUND} & scope.places.keys()):
+        raise InputError(f"The results get a column {name!r}, so that name cannot be given in {scope.places[name]}.")
 
 
 def read_measures(value: object, scope: Scope) -> tuple[str, ...]:

@@ -18,18 +18,38 @@ HEADER = "the header of"
 
 
 class Scope:
-    """Every name is declared first. Then expressions are parsed, and the scope notes which names they use."""
+    """Every name is declared first. Then expressions are parsed, and the scope notes which names they use.
 
-    def __init__(self, model: Model) -> None:
+    A study `over_time` has the measures of a transient.
+    """
+
+    def __init__(self, model: Model, over_time: bool = False) -> None:
+        self.over_time = over_time
         self.model = model
         self.parameters = model.parameters
         infos = list_measures(model)
         self.measures = [info.name for info in infos if info.argument is None]
         self.families = [info.name for info in infos if info.argument is not None]
         self.default_measures = [info.name for info in infos if info.default and info.argument is None]
+        if over_time:
+            from qjax.analysis.transient.customer_measures import offers_over_time
+            from qjax.analysis.transient.solving import transient_measures
+
+            supplied = [offer for name, offer in offers_over_time(model).items() if name not in model.offers]
+            self.measures += [offer.name for offer in supplied if offer.argument is None]
+            self.families += [offer.name for offer in supplied if offer.argument is not None]
+            self.default_measures = transient_measures(model)
         self.places: dict[str, str] = {}
         self.listed_constants: list[str] = []
         self.used: set[str] = set()
+
+    def check_measures(self, names: Iterable[str]) -> None:
+        if self.over_time:
+            from qjax.analysis.transient.solving import check_transient_measures
+
+            check_transient_measures(self.model, names)
+        else:
+            check_measures(self.model, names)
 
     def kind(self, name: str) -> str:
         return kind_of(self.parameters[name]) if name in self.parameters else CONSTANT
@@ -57,6 +77,9 @@ class Scope:
     def _claim(self, name: str, place: str) -> str:
         if name in self.places:
             raise InputError(f"{name!r} is given twice: in {self.places[name]} and in {place}. Keep one.")
+        if name not in self.parameters and name not in self.model.offers:  # a supplied measure gives way
+            self.measures = [it for it in self.measures if it != name]
+            self.families = [it for it in self.families if it != name]
         if name not in self.parameters and name in (*self.measures, *self.families, *RESERVED):
             raise InputError(f"{name!r} is a result of the model, so it cannot be given. Use another name.")
         self.places[name] = place
@@ -82,7 +105,7 @@ class Scope:
         return constraint
 
     def _note(self, expression: Expression) -> Expression:
-        check_measures(self.model, self.measures_in(expression))
+        self.check_measures(self.measures_in(expression))
         self.used |= expression.names
         return expression
 
@@ -94,14 +117,14 @@ class Scope:
         """The exact name of a measure, such as `wait_quantile(0.99)`."""
         head = text.partition("(")[0].strip() if isinstance(text, str) else ""
         if head.isidentifier() and not find_name(head, [*self.measures, *self.families, *FUNCTIONS]):
-            check_measures(self.model, [head[:MAX_NAME_LENGTH]])  # It knows why a model lacks a law.
+            self.check_measures([head[:MAX_NAME_LENGTH]])  # It knows why a model lacks a law.
         if isinstance(text, str) and "(" in text:
             program = self.result_expression(text).program
             if len(program) > 1 or "(" not in str(program[0]):
                 raise InputError(f"{text!r:.80} is not one measure. Give an expression a name in [columns].")
             return str(program[0])
         name = resolve_name("measure", text, [*self.measures, *self.families])
-        check_measures(self.model, [name])
+        self.check_measures([name])
         return name
 
     def option(self, name: str, value: Any) -> Option:

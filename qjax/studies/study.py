@@ -10,6 +10,7 @@ from qjax.errors import InputError
 from qjax.language import Model
 from qjax.limits import MAX_STUDY_NAMES
 from qjax.studies import outputs
+from qjax.studies.day import DaySpec, read_day, with_columns
 from qjax.studies.design.factors import Design
 from qjax.studies.fingerprint import as_json, digest, fingerprint
 from qjax.studies.inputs import SECTIONS, InputReader
@@ -27,7 +28,7 @@ __all__ = ["OptimizeSpec", "Study", "read_study"]
 
 _DERIVATIVES = ("sensitivities", "elasticities")
 _PLAIN_KEYS = ("model", "measures", "points", *_DERIVATIVES)
-_KEYS = tuple(dict.fromkeys([*_PLAIN_KEYS, *SECTIONS, "read", "rename", "columns", "optimize", "transient"]))
+_KEYS = tuple(dict.fromkeys([*_PLAIN_KEYS, *SECTIONS, "read", "rename", "columns", "optimize", "transient", "day"]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +47,7 @@ class Study:
     measures_to_solve: tuple[str, ...]  # with those that only `columns` needs
     optimize: OptimizeSpec | None
     transient: TransientSpec | None
+    day: DaySpec | None
     document: dict[str, Any]
     fingerprint: str
     bytecode_fingerprint: str  # the one that earlier releases stored, which differs for a model object
@@ -66,41 +68,52 @@ def read_study(source: str | os.PathLike[str] | Mapping[str, Any] | Study) -> St
 
 def _read(content: Mapping[str, Any], folder: Path) -> Study:
     model, source, tables = _model_and_tables(content, folder)
-    scope = Scope(model)
+    scope = Scope(model, over_time="day" in tables or "transient" in tables)
     reader = InputReader(tables, scope, folder)
-    optimize = transient = None
+    optimize = transient = day = None
     if "optimize" in tables:
         with located("[optimize]"):
             optimize = read_optimize(declare_controls(tables["optimize"], scope), scope)
     if "transient" in tables:
         with located("[transient]"):
             transient = outputs.read_transient(tables["transient"], scope)
+    if "day" in tables:
+        with located("[day]"):
+            day = read_day(tables, scope)
     with located("[columns]"):
-        more_names = ["cost"] if optimize else [outputs.TIME] if transient else []
+        more_names = [*(["cost"] if optimize else []), *([outputs.TIME] if transient or day else [])]
         columns = outputs.read_columns(tables.get("columns", {}), scope, more_names)
-    reader.parse(result_names=[*columns, *more_names, *([outputs.ERROR_BOUND] if transient else [])])
+    reader.parse(result_names=[*columns, *more_names, *([outputs.ERROR_BOUND] if transient or day else [])])
     for name, place in scope.places.items():
         with located(place):
             scope.check_used(name)
 
     with located("measures"):
-        default = outputs.measures_over_time(model) if transient else scope.default_measures
+        default = scope.default_measures
+        if day and optimize:
+            sides = [side for constraint in optimize.subject_to for side in (constraint.left, constraint.right)]
+            default = [*default, *scope.measures_in(optimize.minimize, *sides)]
         measures = outputs.read_measures(tables.get("measures", default), scope)
         if not (measures or columns or optimize):
             raise InputError("The list is empty, so there would be no results. Leave it out to get them all.")
     to_solve = tuple(dict.fromkeys([*measures, *scope.measures_in(*columns.values())]))
-    if transient:
-        outputs.check_over_time(model, to_solve)
     by = {}
     for kind in _DERIVATIVES:
         with located(kind):
             by[kind] = outputs.read_derivative_names(tables.get(kind, []), scope)
     asked = [f"[{key}]" for key in ("optimize", "transient") if key in tables] + [kind for kind in by if by[kind]][:1]
+    if day and asked[-1:] not in ([], ["[optimize]"]):
+        asked = ["[day]", asked[-1]]
     if len(asked) > 1:
         raise InputError(f"{asked[0]} and {asked[1]} cannot be in one study. Write a study for each.")
     inputs = reader.finish(optimize.over if optimize else {}, transient.axis if transient else None)
+    if day:
+        with located("[day]"):
+            outputs.refuse_names_of_results(scope)
+            day = with_columns(day, inputs.design, scope)
 
     optional = {
+        "day": day and {key: value for key, value in vars(day).items() if value},
         **by,
         "columns": columns,
         "optimize": optimize and {key: value for key, value in vars(optimize).items() if value is not None},
@@ -128,6 +141,7 @@ def _read(content: Mapping[str, Any], folder: Path) -> Study:
         measures_to_solve=to_solve,
         optimize=optimize,
         transient=transient,
+        day=day,
         document=as_json(document),
         fingerprint=fingerprint(meaning),
         bytecode_fingerprint=fingerprint(by_bytecode),

@@ -203,4 +203,5 @@ def _sides(model: Model, offer: Offer) -> list[Offer]:
 
 
 def _over(above: Array, below: Array) -> Array:
-    return ratio(above, below, namespace(above, below))
+    with np.errstate(invalid="ignore"):
+        return ratio(above, below, namespace(above, below))
