@@ -19,6 +19,8 @@ MAX_STATES = 8_000_000
 MAX_BATCH_TERMS = 200_000
 MAX_TAGGED_STATES = 4_000_000
 MAX_BYTES_PER_POINT = 8 * 2**30
+# What it takes to list a chain's moves and to plan their elimination: from 420 to 650 bytes each, as measured.
+SET_UP_BYTES_PER_MOVE = 600
 # Products of a few parameters must stay far from overflow, and from the kernels' own smallest rate.
 SMALLEST_VALUE, LARGEST_VALUE = 1e-50, 1e50
 
@@ -59,3 +61,14 @@ MAX_EXPONENT = 256
 # Plots
 MAX_CURVES = 20
 MAX_PANELS = 12
+
+
+def check_set_up(moves: int, working_bytes: int = 0) -> None:
+    """Refuse a chain whose set-up, with the working memory of one point, is past the limit."""
+    set_up = moves * SET_UP_BYTES_PER_MOVE
+    if set_up + working_bytes > MAX_BYTES_PER_POINT:
+        raise TooLargeError(
+            f"One point needs about {(set_up + working_bytes) / 2**30:,.1f} GiB, of which {set_up / 2**30:,.1f} is to "
+            f"set up the {moves:,} moves of its chain; the limit is {MAX_BYTES_PER_POINT // 2**30}. "
+            f"Lower the thresholds or the sizes, or {'ask for fewer laws' if working_bytes > set_up else 'the phases'}."
+        )

@@ -4,10 +4,13 @@ import functools
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from qjax.compiler.phases import Phases
 from qjax.compiler.rules import Rules
-from qjax.compiler.search import CeilingTooLow, Levels, reachable
-from qjax.compiler.settling import Settling, settling
+from qjax.compiler.search import CeilingTooLow, Levels, check_phases, reachable
+from qjax.compiler.settling import Settling, if_defined, settling
 from qjax.compiler.steps import Options, Phase
+from qjax.compiler.unbounded import UnboundedError
+from qjax.errors import ModelError
 from qjax.expressions.equality import are_equal
 from qjax.expressions.pieces import Pieces
 from qjax.expressions.spans import FAR
@@ -19,6 +22,8 @@ LOWEST_CUT = 128
 # A rule that needs plain numbers is read to LOOK_AHEAD times the cut, while the model has had fewer than SPARE_RUNS.
 LOOK_AHEAD, SPARE_RUNS = 16, 30_000
 HIGHEST_REWARD_DEGREE = 2
+# The search for a higher ceiling, after a search has failed, ends with so many phases.
+MOST_PHASES_SOUGHT = 10_000
 
 
 class Extent(NamedTuple):
@@ -53,6 +58,8 @@ class _Explorer:
         self.must_cut = must_cut
         self.ceiling = 8
         self.spare_runs = SPARE_RUNS
+        self.sure_phases = 0
+        self.endless: list[Phase] = []
         self.settled: dict[Pieces, Settling] = {}
 
     def extent(self) -> Extent:
@@ -61,10 +68,35 @@ class _Explorer:
                 return self._below_the_ceiling()
             except CeilingTooLow as error:
                 self.ceiling = max(error.needed, self.ceiling + self.ceiling // 2)
+                self._check_plain_runs()
+            except ModelError as error:
+                if isinstance(error, UnboundedError) or not self._spreads_out():
+                    raise
+                self.ceiling *= 2
+
+    def _spreads_out(self) -> bool:
+        """Whether a higher ceiling may mend a failed search. It raises for a fault in a state that surely occurs.
+
+        The ceiling gathers the phases of all higher levels. If the level is tied to the other variables, they come down
+        from it to levels where they never are, which they crowd, and where the rules may fail.
+        """
+        before = self.sure_phases
+        self.sure_phases = len(reachable(self.rules, self.ceiling, None))
+        return before < self.sure_phases < MOST_PHASES_SOUGHT
+
+    def _check_plain_runs(self) -> None:
+        """Before a search that would run a rule once for each of far too many levels."""
+        level = 2 * MAX_PLAIN_RUNS
+        for phase in self.endless if self.ceiling > level else ():
+            pieces = self.rules.options(phase)
+            if (piece := if_defined(pieces, level)) and not piece.symbolic:
+                check_phases(Phases(self.rules), level, phase, piece.value)
+                raise _too_many_runs()
 
     def _below_the_ceiling(self) -> Extent:
         reached = reachable(self.rules, self.ceiling, lambda phase: self._least_ceiling(self._of_rules(phase)))
         tail = [phase for phase, levels in reached.items() if self.ceiling in levels]
+        self.endless = tail
         least_cut = self.given_cut or LOWEST_CUT
         if not tail:
             return Extent(reached, max(levels.highs[-1] for levels in reached.values()), [], False, least_cut, {})
@@ -137,7 +169,7 @@ class _Explorer:
     def _runs(self, pieces: Pieces) -> int:
         cut = self.given_cut or LOWEST_CUT
         if not pieces.at(self.ceiling).symbolic and cut > MAX_PLAIN_RUNS:
-            raise TooLargeError(f"A rule that needs the level as a number is read to level {MAX_PLAIN_RUNS:,} at most.")
+            raise _too_many_runs()
         return max(2 * cut, min(LOOK_AHEAD * cut, self.spare_runs))
 
     def _readings(self, name: str, measure: Measure, phase: Phase) -> Iterator[Pieces[list[Expr]]]:
@@ -190,6 +222,10 @@ class _Explorer:
         servers = {name: service.servers for name, service in options.services.items()}
         described = [[shape[place] for place in rising], servers, list(options.seats), options.alarm is None]
         return described, [value.at(level) for value in values]
+
+
+def _too_many_runs() -> TooLargeError:
+    return TooLargeError(f"A rule that needs the level as a number is read to level {MAX_PLAIN_RUNS:,} at most.")
 
 
 def _repeats(options: Options) -> bool:

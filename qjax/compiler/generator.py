@@ -17,7 +17,7 @@ from qjax.expressions.symbols import Expr
 from qjax.expressions.table import Spread, Table
 from qjax.language.measures import Measure, OfState, Picker, labels_of
 from qjax.language.transitions import ALARM
-from qjax.limits import MAX_BLOCK_ORDER, MAX_STATES, TooLargeError
+from qjax.limits import MAX_BLOCK_ORDER, MAX_STATES, TooLargeError, check_set_up
 from qjax.qbd.chain import Chain
 
 
@@ -61,9 +61,9 @@ class Generator:
         self.stretches = list(self._stretches(self.extent))
         sizes = self._number_states()
         self.families = [family for stretch in self.stretches for family in self._families(stretch)]
-        self.family_of_move = np.repeat(
-            np.arange(len(self.families)), [len(it.levels) * len(it.effect.rows) for it in self.families]
-        )
+        moves = [len(family.levels) * len(family.effect.rows) for family in self.families]
+        check_set_up(sum(moves))
+        self.family_of_move = np.repeat(np.arange(len(self.families)), moves)
         self.rates, self.chain = self._chain(sizes)
         self.has_alarm = self.by_move([family.timed.step.source == ALARM for family in self.families]).astype(bool)
         self._check_labels()

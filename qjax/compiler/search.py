@@ -14,10 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qjax.compiler.phases import Phases
 from qjax.compiler.rules import Rules
-from qjax.compiler.steps import Phase
-from qjax.compiler.unbounded import refuse_too_many
-from qjax.limits import MAX_BLOCK_ORDER
+from qjax.compiler.steps import Options, Phase
+from qjax.compiler.unbounded import crowded_level, refuse_unbounded
+from qjax.limits import MAX_BLOCK_ORDER, TooLargeError
 
 
 class Levels:
@@ -90,12 +91,14 @@ class CeilingTooLow(Exception):
         self.needed = needed
 
 
-def reachable(rules: Rules, ceiling: int, least_ceiling: Callable[[Phase], int]) -> dict[Phase, Levels]:
+def reachable(rules: Rules, ceiling: int, least_ceiling: Callable[[Phase], int] | None) -> dict[Phase, Levels]:
     """The levels of each phase, in the order in which the phases first occur at their lowest levels.
 
     Level `ceiling` stands for all higher ones too. That is sound only if it is at least `least_ceiling(phase)` for
-    each phase that reaches it, and CeilingTooLow is raised where it is not.
+    each phase that reaches it, and CeilingTooLow is raised where it is not. With no `least_ceiling`, it stands only
+    for itself, and what rises above it is left out. Then each state that is found does occur.
     """
+    phases = Phases(rules)
     reached: dict[Phase, Levels] = {}
     first_met: dict[Phase, tuple[int, int]] = {}
     visits: Counter[Phase] = Counter()
@@ -111,20 +114,23 @@ def reachable(rules: Rules, ceiling: int, least_ceiling: Callable[[Phase], int])
             turn += 1
             visits[phase] += 1
             first_met[phase] = min(first_met.get(phase, (low, turn)), (low, turn))
-            if high == ceiling and (needed := least_ceiling(phase)) > ceiling:
+            if least_ceiling and high == ceiling and (needed := least_ceiling(phase)) > ceiling:
                 raise CeilingTooLow(needed)
-            pending.add(_successors(rules, visit._replace(low=low, high=high), ceiling))
+            pending.add(_successors(phases, visit._replace(low=low, high=high), ceiling, least_ceiling is not None))
             # Long cycles are sought ever more rarely, so that the cost of looking stays small.
             pending.add(_repeated(visit, levels.around(low), depth=4 * (visits[phase] & -visits[phase])))
     check_order(rules, reached)
     return {phase: reached[phase] for phase in sorted(reached, key=first_met.__getitem__)}
 
 
-def _successors(rules: Rules, visit: _Visit, ceiling: int) -> Iterator[_Visit]:
-    pieces = rules.options(visit.phase)
+def _successors(phases: Phases, visit: _Visit, ceiling: int, stands_for_more: bool) -> Iterator[_Visit]:
+    pieces = phases.rules.options(visit.phase)
     for piece in pieces.covering(visit.low, visit.high):
         whole = pieces.at(piece.low)
+        check_phases(phases, piece.low, visit.phase, piece.value)
         for step in piece.value.steps:
+            if step.lands(piece.low) > ceiling and not stands_for_more:
+                continue
             low, high = min(step.lands(piece.low), ceiling), min(step.lands(piece.high), ceiling)
             if step.absolute:
                 yield _Visit(step.after, low, high)
@@ -132,7 +138,7 @@ def _successors(rules: Rules, visit: _Visit, ceiling: int) -> Iterator[_Visit]:
             origin = _Origin(
                 visit.phase, whole.low, min(whole.high, ceiling - max(step.jump, 0)), step.jump, visit.origin
             )
-            yield _Visit(step.after, low, ceiling if piece.high == ceiling else high, origin)
+            yield _Visit(step.after, low, ceiling if stands_for_more and piece.high == ceiling else high, origin)
 
 
 def _repeated(visit: _Visit, around: tuple[int, int], depth: int) -> Iterator[_Visit]:
@@ -160,4 +166,16 @@ def check_order(rules: Rules, reached: dict[Phase, Levels]) -> None:
     lows = np.sort([low for levels in reached.values() for low in levels.lows])
     highs = np.sort([high for levels in reached.values() for high in levels.highs])
     orders = np.searchsorted(lows, lows, side="right") - np.searchsorted(highs, lows)
-    refuse_too_many(rules, {phase: levels.highs[-1] for phase, levels in reached.items()}, int(orders.max()))
+    refuse_unbounded(rules, {phase: levels.highs[-1] for phase, levels in reached.items()})
+    if orders.max() > MAX_BLOCK_ORDER:
+        raise crowded_level(rules, reached)
+
+
+def check_phases(phases: Phases, level: int, phase: Phase, options: Options) -> None:
+    """Each level may be a run of its own, so the first that is too wide ends the search."""
+    if options.services and (count := phases.count(phases.busy(options))) > MAX_BLOCK_ORDER:
+        raise TooLargeError(
+            f"The model is too large, with too many states in one level. The {phases.rules.describe(level, phase)} "
+            f"has {count:,} phases of its services and arrivals, and the limit is {MAX_BLOCK_ORDER:,}. "
+            "Use fewer servers or fewer phases."
+        )

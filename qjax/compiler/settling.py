@@ -30,7 +30,7 @@ def settling(pieces: Pieces[Value], suits_tail: Callable[[Value], bool], start: 
             break
         if piece.symbolic and piece.high < MAX_LEVEL:
             last_break = piece.high + 1
-        following = _if_defined(pieces, piece.high + 1)
+        following = if_defined(pieces, piece.high + 1)
         if following is None or following.low > MAX_LEVEL:
             return Settling(False, last_break)
         piece = following
@@ -41,7 +41,7 @@ def settling(pieces: Pieces[Value], suits_tail: Callable[[Value], bool], start: 
     return Settling(True, _lowest(pieces, piece), piece.high)
 
 
-def _if_defined(pieces: Pieces[Value], level: int) -> Piece[Value] | None:
+def if_defined(pieces: Pieces[Value], level: int) -> Piece[Value] | None:
     """A function may fail at a level that the chain never reaches."""
     try:
         return pieces.at(level)
@@ -50,11 +50,11 @@ def _if_defined(pieces: Pieces[Value], level: int) -> Piece[Value] | None:
 
 
 def _agrees_far_away(pieces: Pieces[Value], piece: Piece[Value]) -> bool:
-    others = (_if_defined(pieces, level) for level in SPOT_CHECKS if level > piece.high)
+    others = (if_defined(pieces, level) for level in SPOT_CHECKS if level > piece.high)
     return all(other is not None and other.key == piece.key for other in others)
 
 
 def _lowest(pieces: Pieces[Value], piece: Piece[Value]) -> int:
-    while piece.low and (lower := _if_defined(pieces, piece.low - 1)) and lower.key == piece.key:
+    while piece.low and (lower := if_defined(pieces, piece.low - 1)) and lower.key == piece.key:
         piece = lower
     return piece.low

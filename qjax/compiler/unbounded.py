@@ -1,53 +1,101 @@
 """Refusing a model with too many states in one level, and saying whether a second variable has no bound."""
 
 import contextlib
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Collection, Mapping
 
 from qjax.compiler.rules import Rules
 from qjax.compiler.steps import Phase
 from qjax.errors import ModelError
 from qjax.expressions.spans import FAR, NeedsNumber, Span, narrowing
 from qjax.expressions.symbols import LEVEL, as_expr, may_be_positive
-from qjax.language.transitions import Event
+from qjax.language.transitions import Event, Label
 from qjax.limits import MAX_BLOCK_ORDER, TooLargeError
 
 _STATES_TRIED = 20
+_MOST_SPANS = 20
+
+# How many transitions there are of each label, apart for those that move a variable outward.
+Moves = Counter[tuple[Label, bool]]
 
 
-def refuse_too_many(rules: Rules, highest_level: Mapping[Phase, int], order: int) -> None:
-    """`highest_level` has each phase that was found so far, and `order` is the most of them in one level."""
-    level_name, *names = rules.model.start
-    counts = {name: len({phase[place] for phase in highest_level}) for place, name in enumerate(names)}
-    for name in sorted(names, key=counts.__getitem__, reverse=True):
-        place = names.index(name)
-        phases = [phase for phase in highest_level if type(phase[place]) is int]
-        for sign in (1, -1):
-            outermost = sorted(phases, key=lambda phase: -sign * phase[place])[:_STATES_TRIED]  # type: ignore[operator]
-            if any(_goes_on(rules, highest_level[phase], phase, place, sign) for phase in outermost):
-                raise ModelError(
-                    f"The variable {name} has no bound, and only the first variable, {level_name}, may grow for ever. "
-                    f"Bound {name}, as with `if s.{name} < 100`, and check that the bound is rarely reached."
-                )
-    if order <= MAX_BLOCK_ORDER:
-        return
-    values = ", ".join(f"{name} takes {count:,} values" for name, count in counts.items())
-    raise TooLargeError(
+class UnboundedError(ModelError):
+    """A variable other than the level grows for ever."""
+
+
+def crowded_level(rules: Rules, phases: Collection[Phase]) -> TooLargeError:
+    values = ", ".join(f"{name} takes {count:,} values" for name, count in _value_counts(rules, phases).items())
+    return TooLargeError(
         f"The model is too large: there are too many states in one level, over the limit of {MAX_BLOCK_ORDER:,}. "
         f"So far {values}. Lower a size, or make the variable with the most values the first."
     )
 
 
-def _goes_on(rules: Rules, level: int, phase: Phase, place: int, sign: int) -> bool:
-    """Whether a transition moves the variable outward however far out it is: alone, or with the level beside it."""
-    name = list(rules.model.start)[place + 1]
-    for level_follows in (0, 1):
-        span = Span(at=2 * MAX_BLOCK_ORDER)
-        state = rules.state(level + level_follows * LEVEL, *phase)
-        state = state._replace(**{name: phase[place] + sign * LEVEL})
-        with narrowing(span), contextlib.suppress(Exception, NeedsNumber):
-            for transition in rules.model.transitions(state, rules.p):
-                rate = transition.rate.chance if isinstance(transition.rate, Event) else as_expr(transition.rate)
-                change = transition.changes.get(name, state[place + 1]) - state[place + 1]
-                if sign * change > 0 and may_be_positive(rate) and span.high == FAR:
-                    return True
-    return False
+def _value_counts(rules: Rules, phases: Collection[Phase]) -> dict[str, int]:
+    names = list(rules.model.start)[1:]
+    return {name: len({phase[place] for phase in phases}) for place, name in enumerate(names)}
+
+
+def refuse_unbounded(rules: Rules, highest_level: Mapping[Phase, int]) -> None:
+    """`highest_level` has each phase that was found so far."""
+    level_name, *names = rules.model.start
+    counts = _value_counts(rules, highest_level)
+    for name in sorted(names, key=counts.__getitem__, reverse=True):
+        place = names.index(name)
+        phases = [phase for phase in highest_level if type(phase[place]) is int]
+        for sign in (1, -1):
+            outermost = sorted(phases, key=lambda phase: -sign * phase[place])[:_STATES_TRIED]  # type: ignore[operator]
+            states = [(highest_level[phase], phase) for phase in outermost]
+            if any(_goes_on(rules, states, place, sign, level_follows) for level_follows in (False, True)):
+                raise UnboundedError(
+                    f"The variable {name} has no bound, and only the first variable, {level_name}, may grow for ever. "
+                    f"Bound {name}, as with `if s.{name} < 100`, and check that the bound is rarely reached."
+                )
+
+
+def _goes_on(rules: Rules, states: list[tuple[int, Phase]], place: int, sign: int, level_follows: bool) -> bool:
+    """Whether some transition moves the variable outward from these states, and none ceases however far out it goes.
+
+    One that ceases may be the bound, even if it only leads to the transition that moves the variable.
+    """
+    goes_out = False
+    for level, phase in states:
+        before: Moves = Counter()
+        is_under_way = True
+        distance = 0
+        for _ in range(_MOST_SPANS):
+            span = Span(at=distance)
+            moves = _moves(rules, span, level, phase, place, sign, level_follows)
+            if moves is None and not distance:
+                break
+            if moves is None or before - moves:
+                return False
+            moves_out = any(outward for _, outward in moves)
+            is_under_way &= moves_out
+            if span.high == FAR:
+                goes_out |= is_under_way
+                break
+            before = moves
+            distance = span.high + 1
+    return goes_out
+
+
+def _moves(
+    rules: Rules, span: Span, level: int, phase: Phase, place: int, sign: int, level_follows: bool
+) -> Moves | None:
+    """Those of the state whose variable is `span.at` further out; None if the rule takes no symbol for that."""
+    level_name, *names = rules.model.start
+    name = names[place]
+    state = rules.state(level + level_follows * LEVEL, *phase)
+    state = state._replace(**{name: phase[place] + sign * LEVEL})
+    moves: Moves = Counter()
+    with narrowing(span), contextlib.suppress(Exception, NeedsNumber):
+        for transition in rules.model.transitions(state, rules.p):
+            rate = transition.rate.chance if isinstance(transition.rate, Event) else as_expr(transition.rate)
+            change = transition.changes.get(name, state[place + 1]) - state[place + 1]
+            # A variable that rises with the level may share the level's bound.
+            stays_in_reach = level_follows or not transition.changes.get(level_name, state[0]) > state[0]
+            if may_be_positive(rate):
+                moves[transition.label, bool(sign * change > 0 and stays_in_reach)] += 1
+        return moves
+    return None

@@ -211,7 +211,12 @@ class MMAP(ArrivalProcess):
     _fields: ClassVar[dict[str, int]] = {"D0": 2, "D1": 2, "D2": 2}
     D2: Array
 
-    def __init__(self, D0: Numbers, D1: Numbers, D2: Numbers) -> None:
+    def __init__(self, D0: Numbers, D1: Numbers, D2: Numbers, *more: Numbers) -> None:
+        if more:
+            raise InputError(
+                f"An MMAP has two classes, and so the three matrices D0, D1 and D2; got {3 + len(more)} matrices. "
+                "Add up the matrices of classes that are treated alike."
+            )
         self._hold(*checks.checked_arrival_matrices(D0=D0, D1=D1, D2=D2))
 
     @property

@@ -85,6 +85,8 @@ class Model:
             raise ModelError(f'start maps each state variable to its first value, as in {{"n": 0}}; got {start!r:.60}.')
         if time not in ("continuous", "discrete"):
             raise ModelError(f'time must be "continuous" or "discrete"; got {time!r:.60}.')
+        if queue is not None and not isinstance(queue, Queue):
+            raise ModelError(f"queue must be one Queue, whose customers the level counts; got {queue!r:.60}.")
         self.start = dict(start)
         self.parameters = _checked_parameters(self.parameters)
         measures = {key: it for key, it in (self.measures or {}).items() if it not in self._supplied}

@@ -14,6 +14,7 @@ All places from `long` on are one layer, and the number behind stops growing at 
 the level `highest` are left out.
 """
 
+import math
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -25,6 +26,7 @@ from qjax.qbd.waits.line import SURELY_WAITS, Line, Shares
 # The two ends of a journey. They index the last entries of an array over the nodes that has two more.
 SERVED, LEFT = -1, -2
 WAITING = 0
+PLACES_SAMPLED = 32
 
 
 class Entrants(NamedTuple):
@@ -84,6 +86,8 @@ class Follower:
 
     def follow(self, entrants: Entrants) -> Journey:
         first = self._first_keys(entrants)
+        if self._is_sure_to_be_too_large(first):
+            raise too_many_states()
         seen = {SERVED, LEFT}
         frontier = _unseen(first, seen)
         edges, shares = [np.zeros((5, 0))], [Shares(*np.zeros((len(Shares._fields), 0), int))]
@@ -98,6 +102,20 @@ class Follower:
         source, target, first = (np.searchsorted(keys, part) - 2 for part in (source, target, first))
         place, seat, _, state = self._nodes(keys[2:])
         return Journey(place, seat, state, source, target, move, table[4], _joined(shares), stays_long > 0, first)
+
+    def _is_sure_to_be_too_large(self, first: np.ndarray) -> bool:
+        """By the nodes that customers pass before they move up a place, counted at evenly spread places."""
+        per_layer = math.prod(self.shape[1:])
+        layers = np.unique(first[first >= 0] // per_layer)
+        if len(layers) <= PLACES_SAMPLED or len(layers) * per_layer <= MAX_TAGGED_STATES:
+            return False
+        sampled = layers[((np.arange(PLACES_SAMPLED) + 0.5) * len(layers) / PLACES_SAMPLED).astype(int)]
+        seen: set[int] = set()
+        frontier = _unseen(first[np.isin(first // per_layer, sampled)], seen)
+        while len(frontier) and len(seen) * len(layers) <= MAX_TAGGED_STATES * PLACES_SAMPLED:
+            source, target = self._edges_from(frontier)[0][:2].astype(int)
+            frontier = _unseen(target[target // per_layer == source // per_layer], seen)
+        return len(frontier) > 0
 
     def _nodes(self, keys: np.ndarray) -> tuple[np.ndarray, ...]:
         """The place, seat, number behind and state of each."""
