@@ -144,6 +144,8 @@ def test_a_footer_is_no_point(tmp_path, footer, read):
 
 
 def test_a_last_point_with_no_value_is_no_footer(tmp_path):
+    with pytest.warns(UserWarning, match=r"line 3 \('Sun'\) holds no value"):
+        assert points(save(tmp_path / "a.csv", "label,lam\nSat,1\nSun,\n"), empty=0)["lam"] == [1, 0]
     path = save(tmp_path / "a.csv", "label,lam\n23:00,1\n23:30,\n")
     assert points(path, empty=0)["lam"] == [1, 0]
     with pytest.raises(InputError, match="line 3, column lam: The cell is empty"):
@@ -161,6 +163,8 @@ def test_a_last_point_with_no_value_is_no_footer(tmp_path):
         "   x\n0  350\n1  420\n2  117\n",
         "Call report\n\nx\n350\n420\n117\n",
         "Calls, March\n\nx\n350\n420\n117\n",
+        "Call report,,\n,,\nx,,\n350,,\n420,,\n117,,\n",
+        "x\n# seconds\n350\n420\n117\n",
         "x\n---\n350\n420\n117\n",
     ],
 )

@@ -9,7 +9,8 @@ from qjax.syntax.sheets.timestamps import parse_timestamp
 from qjax.syntax.text import number_from_text
 
 DURATION = re.compile(r"(?:([0-9]{1,9}):(?=[0-5]?[0-9]:))?([0-9]{0,9}):([0-5][0-9](?:[.,][0-9]+)?)")
-_FAILED = re.compile(r"#[^\s0-9]\S*[!?]|#[^\s0-9a-z.\-]{2,}|#N/A .*|#Error")
+_FAILED = re.compile(r"#[^\s0-9]\S*[!?]|#[^\s0-9a-z.\-]{2,}|(?i:#N/A(?: .*)?|#Error)")
+_DIGIT = re.compile("[0-9]")
 _RULE = re.compile(r"[-=_+|:─━═\s]*")
 
 
@@ -82,13 +83,14 @@ def is_other_kind(cell: str, labels: Sequence[str]) -> bool:
 
 
 def is_unlike(cell: str, labels: Sequence[str]) -> bool:
-    """Whether a cell is hardly one more of the `labels` in its column, by its kind, its length or a colon."""
+    """Whether a cell is hardly one more of the `labels` in its column, by its kind, its length or its signs."""
     if not labels:
         return False
     return (
         is_other_kind(cell, labels)
         or len(cell.strip()) > 2 * max(map(len, labels)) + 6
         or len(cell.split()) > max(len(label.split()) for label in labels) + 1
+        or (all(map(_DIGIT.search, labels)) and not _DIGIT.search(cell))
         or (":" in cell and not any(":" in label for label in labels))
     )
 

@@ -26,7 +26,7 @@ class DelimitedText(Sheet):
         self, content: bytes, likely_names: Collection[str], settings: ReadSettings, needs_header: bool
     ) -> None:
         self.text = decode(content, settings.encoding)
-        lines = (_splits(line, likely_names) for line in _unwrapped(self.text))
+        lines = _first_lines(self.text, likely_names)
         header = _with_row_names(find_header(lines, likely_names, needs_header), self.text, settings)
         super().__init__(header, settings)
         self.delimiter = header.delimiter
@@ -88,14 +88,19 @@ def _unwrapped(text: str) -> Iterator[str]:
         yield line
 
 
-def _splits(line: str, likely_names: Collection[str]) -> Splits:
-    """A # before a header is dropped, unless it belongs to the first name."""
-    splits = _split(line.strip(" \n"))
-    if line.lstrip().startswith("#"):
-        for delimiter, cells in _split(line.strip(" \n").lstrip("# ")).items():
-            if not is_known(splits[delimiter][0], likely_names):
-                splits[delimiter] = cells
-    return splits
+def _first_lines(text: str, likely_names: Collection[str]) -> Iterator[Splits]:
+    """A header may start with #. That is dropped, unless it belongs to the first name or the line is a mere comment."""
+    only_comments = True
+    for line in _unwrapped(text):
+        splits = _split(line.strip(" \n"))
+        if line.lstrip().startswith("#"):
+            for delimiter, cells in _split(line.strip(" \n").lstrip("# ")).items():
+                may_be_header = only_comments or len(cells) > 1 or any(is_known(cell, likely_names) for cell in cells)
+                if may_be_header and not is_known(splits[delimiter][0], likely_names):
+                    splits[delimiter] = cells
+        elif line.strip():
+            only_comments = False
+        yield splits
 
 
 def _split(line: str) -> Splits:

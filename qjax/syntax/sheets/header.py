@@ -8,7 +8,7 @@ from typing import NamedTuple
 from qjax.errors import InputError
 from qjax.limits import MAX_STUDY_NAMES
 from qjax.syntax.names import find_name
-from qjax.syntax.sheets.cells import is_failed, is_number, is_rule, is_value, trimmed
+from qjax.syntax.sheets.cells import is_number, is_rule, is_value, trimmed
 from qjax.syntax.sheets.timestamps import parse_timestamp
 
 HEADER_WITHIN_LINES = 100
@@ -74,8 +74,15 @@ def _words(cells: list[str]) -> list[str]:
 
 
 def _whole(splits: Splits) -> list[str]:
-    """The words of a line under the first delimiter, which leaves a lone number or timestamp in one piece."""
-    return _words(next(iter(splits.values()), []))
+    """The words of a line under a delimiter that leaves a lone number or timestamp in one piece."""
+    return _words(splits[_plainest_delimiter(splits)]) if splits else []
+
+
+def _plainest_delimiter(splits: Splits) -> str:
+    """The first; but a spreadsheet may pad its lines with another, as in `30,,`."""
+    first = next(iter(splits))
+    is_padded = "," in splits and len(splits[","]) < 2 and "".join(splits[first]).endswith(",")
+    return "," if is_padded else first
 
 
 def _is_mostly_numbers(splits: Splits) -> bool:
@@ -93,8 +100,8 @@ def _without_header(lines: list[Splits], index: int, needs_header: bool) -> Head
     if not needs_header and len(words) == 1:
         following = _whole(_next_filled(lines, index))
         if is_number(words[0]) or (parse_timestamp(words[0]) and following and parse_timestamp(following[0])):
-            delimiter, cells = next(iter(lines[index].items()))
-            return Header(index, [BARE_COLUMN if cell else "" for cell in cells], delimiter)
+            delimiter = _plainest_delimiter(lines[index])
+            return Header(index, [BARE_COLUMN if cell else "" for cell in lines[index][delimiter]], delimiter)
     if any(len(words) > 1 and all(map(is_number, words)) for words in map(_words, lines[index].values())):
         raise InputError(f"line {index + 1}: Numbers come before any header. Start with a row of names.")
     return None
@@ -105,6 +112,8 @@ def _candidates(lines: list[Splits], index: int, likely_names: Collection[str]) 
     for rank, (delimiter, cells) in enumerate(lines[index].items()):
         if not any(cells) or any(map(is_number, _words(cells))) or is_rule(cells):
             continue
+        if len(cells) == 1 and cells[0].endswith(",") and delimiter:
+            continue
         row = below.get(delimiter, [])
         if index and delimiter != " ":
             cells = _with_titles_above(cells, lines[index - 1][delimiter], row, likely_names)
@@ -114,7 +123,7 @@ def _candidates(lines: list[Splits], index: int, likely_names: Collection[str]) 
             continue
         if delimiter == " " and known < len(words) and not _is_spaced(below, len(words)):
             continue
-        is_title = not (_NO_TITLE.fullmatch(words[0]) or is_failed(words[0]))
+        is_title = not (_NO_TITLE.fullmatch(words[0]) or words[0].startswith("#"))
         likelihood = _Likelihood(
             known_names=known,
             all_known=known == len(words),

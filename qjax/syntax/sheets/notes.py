@@ -27,8 +27,7 @@ def without_notes(rows: Iterator[Row], roles: Roles, left_out: LeftOut, fills_em
             sample.append(row)
         for other in waiting:
             if fills_empty and _reads_as_a_note(other, roles, sample):
-                place = left_out.places([other.line])
-                warnings.warn(f"{place} ({_excerpt(other)}) holds no value, and is read as a point.", stacklevel=1)
+                _warn_of_filling(other, left_out)
             yield other
         waiting.clear()
         yield row
@@ -40,7 +39,14 @@ def without_notes(rows: Iterator[Row], roles: Roles, left_out: LeftOut, fills_em
         if footer:
             left_out.add(row.line, footer, may_be_data=True)
         else:
+            if fills_empty and not re.search("[0-9]", "".join(row.cells)):  # A footer of one word is like a label.
+                _warn_of_filling(row, left_out)
             yield row
+
+
+def _warn_of_filling(row: Row, left_out: LeftOut) -> None:
+    place = left_out.places([row.line])
+    warnings.warn(f"{place} ({_excerpt(row)}) holds no value, and is read as a point.", stacklevel=1)
 
 
 def _holds_units(row: Row, roles: Roles) -> bool:

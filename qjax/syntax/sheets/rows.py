@@ -24,4 +24,4 @@ class Roles(NamedTuple):
     def holds_a_value(self, cells: list[str]) -> bool:
         if not self.numbers:
             return any(cell.strip() for position, cell in enumerate(cells) if position not in self.texts)
-        return any(is_value(cells[position]) for position in self.numbers)
+        return any(map(is_value, map(cells.__getitem__, self.numbers)))

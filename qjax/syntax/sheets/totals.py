@@ -63,18 +63,19 @@ class Totals:
     def _is_declared(self, row: Row) -> bool:
         if row.line in self.formulas and any(position in self.roles.numbers for position in self.formulas[row.line]):
             return True
-        return any(
-            _names_a_total(name) for position in self.named_in if not (name := row.cells[position])[:1].isdigit()
-        )
+        return any(map(_names_a_total, map(row.cells.__getitem__, self.named_in)))
 
     def _remember(self, rows: list[Row]) -> None:
         self.sample += rows[: SAMPLE_ROWS - len(self.sample)]
         self.count += len(rows)
         if rows and self.count <= _MOST_SUMMED_ROWS:
-            self.values.append(np.array([self._values_of(row) for row in rows]))
+            self.values.append(self._values_of(rows))
 
-    def _values_of(self, row: Row) -> list[float]:
-        return [rough_value(row.cells[position]) for position in self.numbers]
+    def _values_of(self, rows: list[Row]) -> np.ndarray:
+        values = np.empty((len(rows), len(self.numbers)))
+        for index, position in enumerate(self.numbers):
+            values[:, index] = [rough_value(row.cells[position]) for row in rows]
+        return values
 
     def _is_summary(self, rows: list[Row]) -> bool:
         """Whether all of these last rows sum up those before them. The first must leave little doubt."""
@@ -110,7 +111,7 @@ class Totals:
                 return 2
             return int((is_odd and is_apart) or any(self._matches(row, name).any() for name in _STATISTICS))
         # With no name to go by, every column must agree, and a few small numbers do that by chance.
-        values = np.array(self._values_of(row))
+        (values,) = self._values_of([row])
         if not (len(values) and (is_sum | is_mean | np.isnan(values)).all() and (is_sum | is_mean).any()):
             return 0
         is_exact_mean = self._matches(row, "mean", as_shown=False) & (values * 10 % 1 != 0)
@@ -145,7 +146,7 @@ _STATISTICS: dict[str, Callable[[np.ndarray], float]] = {
 
 @functools.lru_cache(maxsize=1024)
 def _names_a_total(label: str) -> bool:
-    return _TOTAL.fullmatch(label) is not None
+    return not label[:1].isdigit() and _TOTAL.fullmatch(label) is not None
 
 
 def _rounding(number: str) -> float:
