@@ -2,18 +2,22 @@
 
 A deterministic time 1/r that races with other transitions of total rate q wins with probability exp(-q/r). An
 exponential time of rate q / (exp(q/r) - 1) wins as often and gives the same mean stay, so it takes its place.
+
+A `Fixed` time is counted in ticks, as `qbd.poisson_ticks` explains. The ticks that no other move takes are steps too.
 """
 
+import functools
 from types import ModuleType
 from typing import Any, NamedTuple
 
-from qjax.compiler.phases import Phases
+from qjax.compiler.phases import COUNTER, STOPPED, TICK_RATE, Phases
 from qjax.compiler.steps import Options, Phase, Step
 from qjax.errors import ModelError
 from qjax.expressions import symbols
-from qjax.expressions.operations import Operation
+from qjax.expressions.operations import MAXIMUM, NOT_NEGATIVE, Operation
 from qjax.expressions.symbols import ONE, ZERO, Expr
-from qjax.language.transitions import ALARM, Source
+from qjax.language.transitions import ALARM, PLAIN, Source
+from qjax.limits import LARGEST_VALUE
 
 # The rate at which a transform kills the chain. A deterministic time races with it too.
 KILLING = "#s"
@@ -40,9 +44,9 @@ def timed_steps(phases: Phases, level: int, phase: Phase, options: Options) -> l
     hidden = [Step(None, Source("hidden", name), ONE, phase) for name in running]
     timed = [Timed(step, _speed(phases, options, step.source), place) for place, step in enumerate(options.steps)]
     timed += [Timed(step, _speed(phases, options, step.source), None) for step in hidden]
-    if options.alarm is None:
-        return timed
     busy = phases.busy(options)
+    if options.alarm is None:
+        return _with_ticks(phases, phase, options, timed) if phases.is_ticking(busy) else timed
     if phases.count(busy) > 1:
         place = phases.rules.describe(level, phase)
         raise ModelError(f"In {place}: a deterministic time cannot run beside MAP or PH phases.")
@@ -52,6 +56,44 @@ def timed_steps(phases: Phases, level: int, phase: Phase, options: Options) -> l
             others += sum(phases.effect(one.step.source, busy, (0,) * len(busy)).factors, ZERO) * one.rate
     winning = symbols.apply(_WINNING_RATE, others, options.alarm.rate)
     return [one._replace(speed=winning) if one.step.source == ALARM else one for one in timed]
+
+
+def clock_speeds(phases: Phases, fixed: tuple[str, ...], options: Options) -> dict[str, Expr]:
+    """For each of these fixed times that is under way, the share of it that passes in a unit of time."""
+    return {name: _speed(phases, options, Source("", name)) for name in phases.running(fixed, phases.busy(options))}
+
+
+def fastest(speeds: dict[str, Expr]) -> Expr:
+    return functools.reduce(functools.partial(symbols.apply, MAXIMUM), speeds.values())
+
+
+def other_rates(phases: Phases, fixed: tuple[str, ...], options: Options, timed: list[Timed]) -> list[Expr]:
+    """For each phase of the MAPs and PHs, the total rate of the steps that no fixed time drives."""
+    busy = phases.busy(options)
+    busy = (*busy[:-1], STOPPED) if phases.counted else busy
+    totals = [sum((one.rate for one in timed if one.step.source == PLAIN), ZERO)] * phases.count(busy)
+    # The shares of an event add up to 1.
+    events = {one.step.source: one.speed for one in timed if one.step.source.process not in ("", *fixed)}
+    for source, speed in events.items():
+        for row, factor in phases.row_sums(source, busy).items():
+            totals[row] += factor * speed
+    return totals
+
+
+def _with_ticks(phases: Phases, phase: Phase, options: Options, timed: list[Timed]) -> list[Timed]:
+    """Of fixed times that began together, the shortest ends first. Equal ones are as likely as each other to."""
+    speeds = clock_speeds(phases, phases.counted, options)
+    speed = fastest(speeds)
+    if len(speeds) > 1:
+        wins = {name: symbols.apply(NOT_NEGATIVE, own - speed) for name, own in speeds.items()}
+        ending = {name: speed * won / symbols.apply(MAXIMUM, sum(wins.values()), 1) for name, won in wins.items()}
+        timed = [one._replace(speed=ending.get(one.step.source.process, one.speed)) for one in timed]
+    ticks = symbols.scalar(TICK_RATE, 0, LARGEST_VALUE) * speed
+    for row, taken in enumerate(other_rates(phases, phases.counted, options, timed)):
+        # Killing takes a tick like any other move, which makes the moments of a time exact.
+        idle = symbols.apply(MAXIMUM, ticks - taken, 0) - symbols.scalar(KILLING, 0, 0.5)
+        timed = [*timed, Timed(Step(None, Source("tick", COUNTER, row), ONE, phase), idle, None)]
+    return timed
 
 
 def _speed(phases: Phases, options: Options, source: Source) -> Expr:

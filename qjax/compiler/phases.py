@@ -21,6 +21,12 @@ from qjax.limits import LARGEST_VALUE
 Busy = tuple[int, ...]
 Entries = list[tuple[int, int, Expr]]
 
+# The process that counts the ticks of a fixed time, as `qbd.poisson_ticks` explains. Its part of a structure is its
+# size and the names of the fixed times, and its arrays are the rate of the ticks and the rates of ending.
+COUNTER, TICK_RATE, ENDING_RATES = "#counter", "#counter.ticks", "#counter.endings"
+# Its entry of `Busy`.
+STOPPED, TICKING, PAUSED = range(3)
+
 
 class Effect(NamedTuple):
     """The nonzero entries of a block, at unit rate."""
@@ -33,7 +39,7 @@ class Effect(NamedTuple):
 class Phases:
     """A state's phases are the product of each service's, then each arrival process's. The last varies fastest.
 
-    The phase of a service is the sorted tuple of the phases of its busy servers.
+    The phase of a service is the sorted tuple of the phases of its busy servers. A counter of ticks comes last.
     """
 
     def __init__(self, rules: Rules) -> None:
@@ -44,7 +50,8 @@ class Phases:
             [name for name, it in self.parameters.items() if it.kind == kind and name in self.structure]
             for kind in ("service", "arrivals")
         )
-        self.names = self.services + self.arrivals
+        self.counted: tuple[str, ...] = self.structure[COUNTER][1] if COUNTER in self.structure else ()
+        self.names = self.services + self.arrivals + [COUNTER] * bool(self.counted)
         self.effect = functools.cache(self._effect)
         self.entries = functools.cache(self._entries)
         self._starts = functools.cache(self._new_services)
@@ -62,12 +69,29 @@ class Phases:
         return rates[mark] if mark is not None and len(rates) > 1 else sum(rates, symbols.ZERO)
 
     def busy(self, options: Options) -> Busy:
-        return tuple(options.services[name].servers if name in options.services else 0 for name in self.names)
+        busy = tuple(options.services[name].servers if name in options.services else 0 for name in self.names)
+        if not self.counted:
+            return busy
+        running = self.running(self.counted, busy)
+        is_paused = any(options.services[name].speed.is_zero for name in running if name in self.services)
+        return (*busy[:-1], PAUSED if is_paused else TICKING if running else STOPPED)
+
+    def is_ticking(self, busy: Busy) -> bool:
+        return bool(self.counted) and busy[-1] == TICKING
+
+    def running(self, names: tuple[str, ...], busy: Busy) -> list[str]:
+        """Those of these processes that are under way. Arrivals always are."""
+        return [name for name in names if name in self.arrivals or busy[self.names.index(name)]]
+
+    def running_on(self, names: tuple[str, ...], source: Source, before: Busy, after: Busy) -> list[str]:
+        """Those of these processes, with one server each, whose time under way goes on through a move."""
+        later = self.running(names, after)
+        return [name for name in self.running(names, before) if name in later and name != source.process]
 
     def interrupted(self, source: Source, before: Busy, after: Busy) -> str | None:
         """A process of which some services stop while others go on, where it matters which."""
         for name, old, new in zip(self.names, before, after, strict=True):
-            if 0 < new < old - (source == Source("completion", name)) and self.order(name) > 1:
+            if name != COUNTER and 0 < new < old - (source == Source("completion", name)) and self.order(name) > 1:
                 return name
         return None
 
@@ -75,13 +99,15 @@ class Phases:
         return math.prod(map(self._own_count, self.names, busy))
 
     def _own_count(self, name: str, servers: int) -> int:
+        if name == COUNTER and servers == STOPPED:
+            return 1
         return math.comb(self.order(name) + servers - 1, servers) if name in self.services else self.order(name)
 
     def labels(self, busy: Busy) -> list[tuple]:
         return list(itertools.product(*map(self._own_labels, self.names, busy)))
 
     def _own_labels(self, name: str, servers: int) -> list:
-        phases = range(self.order(name))
+        phases = range(self.order(name) if name in self.services else self._own_count(name, servers))
         return list(itertools.combinations_with_replacement(phases, servers) if name in self.services else phases)
 
     def _entries(self, name: str, part: str) -> list[tuple[int, int, Expr]]:
@@ -104,6 +130,9 @@ class Phases:
             kind = source.kind if source.process == name else None
             if name in self.services:
                 own = list(self._service_entries(name, kind, old, new))
+            elif name == COUNTER:
+                own = self._counter_entries(source, before, after)
+                entries = [entries[source.mark]] if kind else entries
             elif kind:
                 own = self.entries(name, "D0" if kind == "hidden" else f"D{source.mark + 1}")
             else:
@@ -112,6 +141,15 @@ class Phases:
             entries = [(i * rows + k, j * columns + m, self.product(a, b)) for i, j, a in entries for k, m, b in own]
         row, column, factors = zip(*entries, strict=True) if entries else ((), (), ())
         return Effect(np.array(row, dtype=int), np.array(column, dtype=int), list(factors))
+
+    def _counter_entries(self, source: Source, before: Busy, after: Busy) -> Entries:
+        """An idle tick has the counter as its source, and as its mark the phase of the other processes."""
+        counts = range(self._own_count(COUNTER, before[-1]))
+        if source.process in self.counted:
+            return [(count, 0, symbols.entry(ENDING_RATES, count, 0, LARGEST_VALUE)) for count in counts]
+        if after[-1] == STOPPED or not self.running_on(self.counted, source, before, after):
+            return [(count, 0, ONE) for count in counts]
+        return [(count, min(count + self.is_ticking(before), counts[-1]), ONE) for count in counts]
 
     def _service_entries(self, name: str, kind: str | None, old: int, new: int) -> Iterator[tuple[int, int, Expr]]:
         """Here a service's phase is kept as the number of servers in each of its own phases."""

@@ -31,7 +31,7 @@ def common_service_time(generator: Generator) -> ServiceTime | None:
         generator.families[index].timed.step.source for index in set(generator.family_of_move[turnover.served > 0])
     }
     source = sources.pop()
-    if sources or (source != PLAIN and source.kind != "completion"):
+    if sources or (source != PLAIN and source.kind != "completion") or source.process in generator.phases.counted:
         return None
     each = [
         rate

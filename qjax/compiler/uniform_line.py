@@ -10,6 +10,7 @@ import numpy as np
 
 from qjax.compiler.events import timed_steps
 from qjax.compiler.generator import Generator, Stretch
+from qjax.compiler.phases import COUNTER
 from qjax.compiler.steps import Phase
 from qjax.expressions import symbols
 from qjax.expressions.equality import are_equal
@@ -34,6 +35,7 @@ class UniformLine(NamedTuple):
     seats: Table
     state_of: np.ndarray
     repeats: bool
+    is_tick: np.ndarray  # by move of the line: whether it is an idle tick of a fixed time
 
 
 class _Event(NamedTuple):
@@ -120,7 +122,7 @@ def _rates(
         if with_arrivals:
             event = event._replace(arrival=(step.label, step.jump))
         has_phases = step.source.process and generator.phases.order(step.source.process) > 1
-        if has_phases or event != _Event(step.source, stretch.phase):
+        if has_phases or generator.phases.is_ticking(stretch.busy) or event != _Event(step.source, stretch.phase):
             rates[event] = rates.get(event, ZERO) + (rate / (level - full) if event.abandoned else rate)
     return {event: rate for event, rate in rates.items() if not rate.is_zero}
 
@@ -130,16 +132,16 @@ def _assembled(generator: Generator, crowded: dict[Phase, _Crowded]) -> UniformL
     counts = [*map(generator.phases.count, busy.values()), 1]
     first = dict(zip(crowded, np.cumsum([0, *counts]).tolist(), strict=False))
     nobody_waits = sum(counts) - 1
-    moves, rates = [np.zeros((5, 0), int)], []
+    moves, rates = [np.zeros((6, 0), int)], []
     for phase, own in crowded.items():
         for event, rate in own.rates.items():
             after = busy.get(event.after, (0,) * len(busy[phase]))
             rows, columns, factors = generator.phases.effect(event.source, busy[phase], after)
             target = first[event.after] + columns if event.after in first else nobody_waits
-            counts_of = event.served, event.abandoned, event.removed
+            counts_of = event.served, event.abandoned, event.removed, event.source.process == COUNTER
             moves.append(np.array(np.broadcast_arrays(first[phase] + rows, target, *counts_of)))
             rates += [factor * rate for factor in factors]
-    source, target, served, abandoned, removed = np.concatenate(moves, axis=1)
+    source, target, served, abandoned, removed, is_tick = np.concatenate(moves, axis=1)
     rate_table = Table(rates)
     in_service = [*(own.in_service for own in crowded.values()), constant(float(SURELY_WAITS // 2))]
     seat_table = Table(in_service)
@@ -161,4 +163,4 @@ def _assembled(generator: Generator, crowded: dict[Phase, _Crowded]) -> UniformL
         and not (abandoned.any() or removed.any())
     )
     line = Line(chain, zero, served, abandoned, removed, zero, seats, uniform=True)
-    return UniformLine(line, rate_table, seat_table, state_of, repeats)
+    return UniformLine(line, rate_table, seat_table, state_of, repeats, is_tick > 0)

@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -103,18 +104,20 @@ class Table:
                 )
             first += len(group)
 
-    def evaluate(self, arrays: Mapping[str, Any], batch: tuple[int, ...]) -> Float[Array, "... columns"]:
+    def evaluate(
+        self, arrays: Mapping[str, Any], batch: tuple[int, ...], xp: ModuleType = jnp
+    ) -> Float[Array, "... columns"]:
         """`arrays` broadcast to `batch`, and have one more axis for their entries."""
 
         def read(name: str, index: np.ndarray | None) -> Array:
             return arrays[name] if index is None else arrays[name][..., index]
 
         def evaluate(group: _Group) -> Array:
-            held = jnp.minimum(group.level, arrays[HELD_LEVEL]) if HELD_LEVEL in arrays and group.is_steep else None
-            return _evaluate(group, read, lambda op, *x: op.apply(jnp, *x), held)
+            held = xp.minimum(group.level, arrays[HELD_LEVEL]) if HELD_LEVEL in arrays and group.is_steep else None
+            return _evaluate(group, read, lambda op, *x: op.apply(xp, *x), held)
 
-        parts = [jnp.broadcast_to(evaluate(group), (*batch, len(group.level))) for group in self._groups]
-        return jnp.concatenate(parts, axis=-1) if parts else jnp.zeros((*batch, 0))
+        parts = [xp.broadcast_to(evaluate(group), (*batch, len(group.level))) for group in self._groups]
+        return xp.concatenate(parts, axis=-1) if parts else xp.zeros((*batch, 0))
 
     def samples(self) -> np.ndarray:
         """A value of each column at which no two different ones happen to agree."""

@@ -97,6 +97,14 @@ class Drift:
             reach = jnp.where(gain > LONG_CLIMB * self.levels, jnp.minimum(gain, LONGEST_REACH), 0).max(-1)
         return FarDrift(escapes[:, -LEVELS_THAT_DECIDE:].all(-1), highest, reach, self._opening(rates, occurs))
 
+    def steepest(self, rates: Float[Array, "points rates"]) -> Float[Array, " points"]:
+        """The mean drift at the highest level, from the phase whose is largest; 0 if the rates there are too fast."""
+        usable = rates <= FASTEST_RATE
+        rates = jnp.where(usable, jnp.maximum(rates, 0), 0)
+        drift = gather_sums(rates, self._rate, self._source, self.pattern.size, self._climb)
+        mean = LEAK * solve(rates, drift, self.pattern, row=False)[:, -self.order :].max(-1)
+        return jnp.where(usable.all(-1), mean, 0)
+
     def _gain(self, rates: Array, drift: Array) -> Float[Array, "points states"]:
         """The levels gained in the phases that rise, until those that fall have lost as many as the chain began at."""
         ending = jnp.maximum(-drift, 0) / np.repeat(self.levels, self.order).astype(float)

@@ -31,16 +31,13 @@ def test_a_family(family):
     model, case = gallery(family), FAMILIES[family][CASE.get(family, 0)]
     params = {name: value for name, value in case["params"].items() if name in model.parameters}
     params |= PROCESSES[family](case["params"]) if family in PROCESSES else {}
-    has_fixed = any(isinstance(value, Fixed) for value in params.values())
     right = {
         NAMES.get(name, name).format(**case["params"]): value
         for name, value in case["values"].items()
         if name not in LEFT_OUT.get(family, ())
     }
-    if has_fixed:  # each order is a compilation, and test_fixed_times.py has the distributions
-        right = {name: value for name, value in right.items() if not name.startswith(("var", "wait"))}
     solution = qjax.solve(model, list(right), **params)
-    assert_allclose(list(solution.measures.values()), list(right.values()), rtol=1e-6 if has_fixed else 1e-8)
+    assert_allclose(list(solution.measures.values()), list(right.values()), rtol=1e-8)
 
 
 def test_the_equilibrium_and_the_social_optimum():

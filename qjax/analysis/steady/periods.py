@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from qjax.arrays import Arrays
+from qjax.compiler.clocks import idle_ticks
 from qjax.compiler.events import KILLING
 from qjax.compiler.generator import Generator
 from qjax.language.measures import Count, Period
@@ -54,12 +55,14 @@ class PassagePlan:
         counted = generator.picked(name, measure.counted) if isinstance(measure, Count) else np.zeros_like(stop)
         self.passage = Passage(generator.chain, Marks(start, stop, wanted, counted), generator.rates.size)
         self.numbers = self.passage.numbers
+        # Killing takes ticks from a fixed time that runs within the period.
+        self.holds_ticks = not self.counts and bool((idle_ticks(generator) & self.passage.live).any())
 
     def distribution(self, steady: SteadyState, arrays: Arrays) -> Distribution:
         generator = self.generator
 
         def rates_at(s: Array) -> Array:
-            if generator.has_alarm.any():
+            if generator.has_alarm.any() or self.holds_ticks:
                 return generator.rates.evaluate({**arrays, KILLING: s[..., None]}, s.shape)
             return steady.rates
 

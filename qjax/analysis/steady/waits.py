@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 from qjax.analysis.steady.identities import miss_in_littles_law
 from qjax.analysis.steady.periods import Distribution, per, terms_needed
 from qjax.arrays import Arrays
+from qjax.compiler.clocks import counter_phases, idle_ticks
 from qjax.compiler.generator import Generator
 from qjax.compiler.seating import traffic_of
 from qjax.compiler.service_time import ServiceTime, common_service_time
@@ -28,7 +29,7 @@ from qjax.qbd.laws.inversion import TimeLaw, derivative
 from qjax.qbd.steady_state import SteadyState
 from qjax.qbd.waits.arrivals import Arrivals
 from qjax.qbd.waits.line import Line, Seats, waiting
-from qjax.qbd.waits.tagged import Entrants, Follower, Journey, too_many_states
+from qjax.qbd.waits.tagged import LEFT, SERVED, Entrants, Follower, Journey, too_many_states
 from qjax.qbd.waits.waiting import Reversal, Waiting, reversal
 
 # A finite chain of more levels is first followed only up to the cut.
@@ -77,10 +78,27 @@ class WaitPlan:
             raise NotOfferedError(
                 "The waiting-time law is not offered where a deterministic time runs while customers wait."
             )
+        if generator.phases.counted:
+            counter = np.zeros(len(line.chain.level), int)
+            counter[self.state_of] = counter_phases(generator)
+            journey = _sorted_by(counter, journey)
         self.waiting = Waiting(chain, line, journey, long, self.rates.generic_rates(), self.times_service)
         self.first = self.waiting.start_of(journey.first_node, chain.phase[chain.source[entrants.move]])
+        is_tick = uniform.is_tick if uniform else idle_ticks(generator)
+        self.holds_ticks = self._holds_ticks(journey, is_tick)
+        self.tick_rates = 1.0 * np.isin(np.arange(self.rates.size), line.chain.rate[is_tick])
         self.numbers = self.waiting.numbers
         self.length = terms_needed(generator, min(long, self.highest + 2) if self.stops_short else long)
+
+    def _holds_ticks(self, journey: Journey, is_tick: np.ndarray) -> bool:
+        """Whether a fixed time matters to the customer. The transform is then right only near 0, for the moments."""
+        ticks = is_tick[journey.move]
+        before, after = (
+            self.waiting.start_of(node[ticks], 0 * node[ticks]) for node in (journey.source, journey.target)
+        )
+        if (before != after).any() and not self.waiting.timed.all():
+            raise NotOfferedError("Ticks cannot be counted through a part of the journey whose time does not count.")
+        return bool((before != after).any())
 
     def _follow(self, line: Line, entrants: Entrants, long: int, is_uniform: bool, through_service: bool) -> Journey:
         chain, extent = self.generator.chain, self.generator.extent
@@ -121,8 +139,11 @@ class WaitPlan:
         scale = per(rate)
         counts_leaving = plan.some_leave and not self.measure.served
         ends = jnp.stack([times.served, times.left] if counts_leaving else [times.served], axis=1)
+        taken = None
+        if self.holds_ticks:
+            taken = plan.at(jnp.broadcast_to(-self.tick_rates, rates.shape), seats, reversed_chain).table
         whole = Partial(
-            functools.partial(_whole_time, plan.pattern), times.table, starts, ends, at_once, scale, service
+            functools.partial(_whole_time, plan.pattern), times.table, taken, starts, ends, at_once, scale, service
         )
 
         mean = None if service or self.measure.served else scale * (starts * mean_times).sum(-1)
@@ -195,9 +216,19 @@ class WaitPlan:
         return jnp.maximum(miss, miss_in_littles_law(steady, throughput * mean_service, being_served))
 
 
+def _sorted_by(counter: np.ndarray, journey: Journey) -> Journey:
+    """Each place's nodes from the highest count of ticks down. Eliminating them in that order makes little fill."""
+    order = np.lexsort((-counter[journey.state], journey.seat, -journey.place))
+    number = np.r_[np.argsort(order), LEFT, SERVED]
+    nodes = {name: getattr(journey, name)[order] for name in ("place", "seat", "state")}
+    ends = {name: number[getattr(journey, name)] for name in ("source", "target", "first_node")}
+    return journey._replace(**nodes, **ends)
+
+
 def _whole_time(
     pattern: ClockedPattern,
     table: Array,
+    taken: Array | None,
     starts: Array,
     ends: Array,
     at_once: Array,
@@ -205,7 +236,11 @@ def _whole_time(
     service: Transform | None,
     s: Array,
 ) -> Array:
-    """The transform of the time until either end. Those who are served, even at once, then take `service`."""
+    """The transform of the time until either end. Those who are served, even at once, then take `service`.
+
+    `taken` is what killing at rate 1 does to the ticks in the table. With it, there is one s for each point.
+    """
+    table = table if taken is None else table + s.T * taken
     served, *left = jnp.transpose(transform(table, starts, ends, s.T, pattern), (1, 2, 0))
     if service:
         served = (served + at_once) * service(s)

@@ -1,0 +1,46 @@
+"""The mean drift of a chain's level far up. Its sign decides stability, and unlike a status it can be extrapolated."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qjax.analysis.steady.fixed_times.outcomes import ByPoint, constant, run_batch
+from qjax.arrays import Arrays
+from qjax.compiler.far_levels import far_drift
+from qjax.expressions.table import Table
+from qjax.plan.system import ModelSystem
+from qjax.qbd.drift import Drift
+
+
+class _FarDrift(NamedTuple):
+    system: ModelSystem
+    drift: Drift
+    table: Table
+
+    @property
+    def numbers_per_point(self) -> int:
+        return 3 * (self.system.table_size + self.table.size) + self.drift.pattern.working_numbers()
+
+    def evaluate(self, arrays: Arrays, points: int, array: Array | None) -> Array:
+        if not len(self.drift.levels):
+            return jnp.zeros(points)
+        arrays, _, _ = self.system.prepare(self.system.zero_limits(arrays).arrays, points)
+        return self.drift.steepest(self.table.evaluate(arrays, (points,)))
+
+
+@functools.lru_cache(maxsize=128)
+def _function(system: ModelSystem) -> _FarDrift:
+    chain = system.chain
+    if not chain.order:
+        return _FarDrift(system, *far_drift(system.generator))
+    source, target = chain.phase[chain.source[chain.in_tail]], chain.phase[chain.target[chain.in_tail]]
+    drift = Drift(np.ones(1), chain.order, source, target, chain.step[chain.in_tail], chain.rate[chain.in_tail], False)
+    return _FarDrift(system, drift, system.generator.rates)
+
+
+def drift_far_up(system: ModelSystem, arrays: Arrays) -> ByPoint:
+    """It is 0 where it cannot be found."""
+    return run_batch(_function(system), {name: constant(values) for name, values in arrays.items()})

@@ -1,0 +1,185 @@
+"""The exact method for MAP/D/c and the models like it, which has the distributions of the wait and the sojourn too."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from qjax.analysis.steady.evaluation import offers_needed
+from qjax.analysis.steady.fixed_times.counting import TAIL_WORK
+from qjax.analysis.steady.fixed_times.exact import largest_size
+from qjax.analysis.steady.fixed_times.outcomes import Outcome, Task, flat_outcome, run_batch
+from qjax.analysis.steady.statistics import level_statistic, where_it_exists
+from qjax.arrays import Arrays
+from qjax.calls.binding import FIXED
+from qjax.compiler.clocks import pace_of
+from qjax.compiler.exploration import HIGHEST_REWARD_DEGREE
+from qjax.compiler.fixed_service import FixedService, NotFixedServiceError, Span
+from qjax.compiler.phases import TICK_RATE
+from qjax.expressions.spans import FAR
+from qjax.expressions.table import Table
+from qjax.language.measure_names import Offer
+from qjax.language.measures import DecayRate, Flow, Mean, Occupancy, OfState, Share, Wait
+from qjax.limits import MAX_BLOCK_ORDER
+from qjax.plan.formulas import Reader, Request
+from qjax.plan.system import ModelSystem
+from qjax.qbd.chain import TOO_RARE, gather_sums
+from qjax.qbd.crommelin import Crommelin, CrommelinChain
+from qjax.qbd.levels import LevelLaw, decay_rate
+from qjax.qbd.poisson_ticks import COUNTER_SIZES, tick_rates
+from qjax.qbd.tail import LONGEST_LEAP_BITS
+from qjax.qbd.waits.franx import FranxWait
+from qjax.status import INVALID, OK
+
+MOST_MOVES = 2**23
+TRACED_WORK = 2**25
+
+
+class FixedServers:
+    """It raises NotFixedServiceError for any other model."""
+
+    def __init__(self, system: ModelSystem) -> None:
+        name, *others = system.structure[FIXED]
+        if others:
+            raise NotFixedServiceError
+        self.system = system
+        self.queue = FixedService(system.generator, name)
+        self.pace = pace_of(system.generator, (name,))
+        self.layout = functools.cache(self._layout)
+        # A stable queue has fewer arrivals in a service time than it has servers, so one size serves.
+        enough = [size for size in COUNTER_SIZES if tick_rates(size)[0] > 1.1 * self.queue.servers]
+        works = [work for work in map(self.work, enough[:1]) if work < np.inf]
+        self.traced_sizes = [largest_size(self, max([TRACED_WORK, *works]))]
+
+    def _layout(self, size: int) -> CrommelinChain:
+        queue = self.queue
+        return CrommelinChain(queue.servers, queue.phases, queue.batch, size, queue.base, queue.start)
+
+    def work(self, size: int) -> float:
+        layout = self.layout(size)
+        order = layout.stride * layout.phases
+        moves = layout.counts(0) * layout.arrivals * layout.phases**2
+        return TAIL_WORK * order**3 if order <= MAX_BLOCK_ORDER and moves <= MOST_MOVES else np.inf
+
+    def offers(self, task: Task, request: Request) -> bool:
+        try:
+            return all(map(self._offers, offers_needed(self.system, [request], task.arrays)))
+        except NotFixedServiceError:
+            return False
+
+    def _offers(self, offer: Offer) -> bool:
+        match offer.measure:
+            case Mean() | Flow():
+                return all(it.high < FAR or it.value.degree <= HIGHEST_REWARD_DEGREE for it in self.spans(offer))
+            case Share(key=function, after=None) | Occupancy(given=function) if function:
+                spans = self.queue.of_states(offer.name, function)
+                return not any(it.value.holds_parameters or (it.high == FAR and it.value.degree) for it in spans)
+            case Wait(given=None):
+                return self.queue.is_first_come_first_served()
+        return isinstance(offer.measure, Occupancy | DecayRate)
+
+    def spans(self, offer: Offer) -> list[Span]:
+        if isinstance(offer.measure, Mean):
+            return self.queue.of_states(offer.name, offer.measure.reward)
+        assert isinstance(offer.measure, Flow)
+        return self.queue.of_flow(offer.name, offer.measure.transitions)
+
+    def solve(self, size: int, task: Task) -> Outcome:
+        return flat_outcome(*run_batch(_Job(self, size, task.requests), task.arrays, task.array), None)
+
+
+class _Job(NamedTuple):
+    method: FixedServers
+    size: int
+    requests: tuple[Request, ...]
+
+    @property
+    def numbers_per_point(self) -> int:
+        layout = self.method.layout(self.size)
+        order = layout.stride * layout.phases
+        return (LONGEST_LEAP_BITS + 16) * order**2 + 4 * layout.counts(0) * layout.phases * order
+
+    def evaluate(self, arrays: Arrays, points: int, array: Array | None) -> tuple[list[Array], Array]:
+        system = self.method.system
+        limits = system.zero_limits(arrays)
+        arrays, _, valid = system.prepare(limits.arrays, points)
+        measures = _Measures(self.method, self.method.layout(self.size), arrays, points)
+        code = jnp.where(valid, measures.solved.steady.status, INVALID).astype(jnp.int32)
+        read = Reader(system, arrays, points, measures.observed, jnp)
+        values = [limits.rounded(read(it, array), system.offers[it.name]).reshape(points, -1) for it in self.requests]
+        return [jnp.where((code == OK)[:, None], value, jnp.nan) for value in values], code
+
+
+class _Measures:
+    def __init__(self, method: FixedServers, layout: CrommelinChain, arrays: Arrays, points: int) -> None:
+        self.method = method
+        self.layout = layout
+        self.arrays = arrays
+        self.points = points
+        queue = method.queue
+        shape = queue.batch + 1, queue.phases, queue.phases
+        rates = gather_sums(queue.rates.evaluate(arrays, (points,)), queue.rates.index, queue.cells, math.prod(shape))
+        self.solved = Crommelin(
+            layout, rates.reshape(points, *shape), jnp.broadcast_to(arrays[TICK_RATE][:, 0], points)
+        )
+
+    def observed(self, offer: Offer, arguments: np.ndarray) -> Array:
+        measure = offer.measure
+        if isinstance(measure, Mean | Flow):
+            return self._reward(offer)
+        if isinstance(measure, Share):
+            is_wanted = self._by_state(offer.name, measure.key)[:, None] == arguments
+            return (self.solved.weights(0).reshape(self.points, -1, 1) * is_wanted).sum(1)
+        if isinstance(measure, Occupancy):
+            return self._of_the_level(offer, measure, arguments)
+        if isinstance(measure, Wait):
+            return self._of_a_time(offer, measure, arguments)
+        return decay_rate(self.solved.steady)
+
+    def _by_state(self, name: str, function: OfState) -> np.ndarray:
+        queue = self.method.queue
+        return queue.spread(queue.of_states(name, function), self.layout.counts(0)).numbers()
+
+    def _reward(self, offer: Offer) -> Float[Array, " points"]:
+        spans = self.method.spans(offer)
+        degree = int(max(span.value.degree for span in spans if span.high == FAR))
+        table = Table(self.method.queue.spread(spans, self.layout.counts(degree)))
+        values = table.evaluate(self.arrays, (self.points,))[:, table.index.reshape(-1, self.layout.phases)]
+        total = (self.layout.differences(values) * self.solved.weights(degree)).sum((1, 2))
+        return jnp.where(self.solved.steady.status == OK, total, 1.0)
+
+    def _of_the_level(self, offer: Offer, measure: Occupancy, arguments: np.ndarray) -> Array:
+        steady = self.solved.steady
+        kept = self._by_state(offer.name, measure.given) != 0 if measure.given else steady.chain.level >= 0
+        law = LevelLaw(steady, kept, measure.minus)
+        return where_it_exists(law.mass > TOO_RARE, level_statistic(law, offer, arguments))
+
+    @functools.cached_property
+    def _wait(self) -> FranxWait:
+        return FranxWait(self.solved)
+
+    def _of_a_time(self, offer: Offer, measure: Wait, arguments: np.ndarray) -> Array:
+        wait, queue = self._wait, self.method.queue
+        speed = queue.speeds.evaluate(self.arrays, (self.points,))
+        service = float(measure.service)
+
+        def moment(power: int) -> Array:
+            terms = [math.comb(power, k) * wait.moment(k) for k in (range(power + 1) if service else [power])]
+            return sum(terms) / speed[:, 0] ** power
+
+        if offer.statistic == "mean":
+            value = moment(1)
+        elif offer.statistic == "var":
+            value = (wait.moment(2) - wait.moment(1) ** 2) / speed[:, 0] ** 2
+        elif offer.statistic == "moment":
+            value = jnp.stack([moment(int(power)) for power in arguments], axis=-1)
+        elif offer.statistic == "quantile":
+            value = (wait.quantile(jnp.asarray(arguments)) + service) / speed
+        else:
+            tail = wait.tail(arguments * speed - service)
+            value = 1 - tail if offer.statistic == "cdf" else tail
+        return where_it_exists(wait.arrival_rate > TOO_RARE, value)

@@ -1,0 +1,138 @@
+"""The results of a batch that is laid flat, and the two ways to run one."""
+
+import functools
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple, Protocol, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from qjax.analysis.steady.running import solve_requests
+from qjax.arrays import Arrays, batch_shape, is_traced, namespace
+from qjax.kernels import jit_by_kernel
+from qjax.plan.formulas import Request
+from qjax.plan.problem import Problem
+from qjax.plan.system import ModelSystem
+from qjax.run.batching import Points, map_points
+from qjax.run.devices import Device, chosen_devices
+from qjax.run.grouping import take_points
+from qjax.run.refine import Rows
+from qjax.run.threads import run_call
+from qjax.status import NOT_CONVERGED
+
+# A smaller batch is solved whole, as a part of it would be another program to compile.
+WORTH_THINNING = 64
+
+Values = Float[Array | np.ndarray, "points values"]
+ByPoint = Float[Array | np.ndarray, " points"]
+Mask = Bool[Array | np.ndarray, "points ..."]
+Results = TypeVar("Results", covariant=True)
+Tree = TypeVar("Tree")
+
+
+class Outcome(NamedTuple):
+    """`values` has an entry for each request, and `error` is relative."""
+
+    values: list[Values]
+    code: Int[Array | np.ndarray, " points"]
+    error: ByPoint
+
+
+class Task(NamedTuple):
+    """Some requests at a flat batch of points. `array` is the argument of a request that has none of its own."""
+
+    system: ModelSystem
+    arrays: Arrays
+    requests: tuple[Request, ...]
+    array: Array | None
+    cut_is_given: bool
+
+    @property
+    def points(self) -> int:
+        return math.prod(batch_shape(self.arrays))
+
+    def unanswered(self) -> Outcome:
+        values: list[Values] = [np.full((self.points, self._width(request)), np.nan) for request in self.requests]
+        return Outcome(values, np.full(self.points, NOT_CONVERGED, np.int32), np.full(self.points, np.inf))
+
+    def _width(self, request: Request) -> int:
+        if request.arguments is not None:
+            return len(request.arguments)
+        return 1 if self.array is None or self.system.offers[request.name].argument is None else len(self.array)
+
+    def redone(self, rows: Rows, solve: Callable[["Task"], Tree], old: Tree) -> Tree:
+        """`old`, with what `solve` gives in place of these rows."""
+        if len(rows) == self.points:
+            return solve(self)
+        size = max(1 << (len(rows) - 1).bit_length(), WORTH_THINNING)
+        source = np.arange(self.points)
+        if size < self.points:
+            new = solve(self._replace(arrays=take_points(self.arrays, np.pad(rows, (0, size - len(rows)), "edge"))))
+            source[rows] = self.points + np.arange(len(rows))
+        else:
+            new = solve(self)
+            source[rows] += self.points
+        return jax.tree.map(lambda *both: namespace(*both).concatenate(both)[source], old, new)
+
+
+def laid_flat(arrays: Arrays) -> Arrays:
+    """What all the points share stays one row."""
+    points = Points.of(arrays)
+    return {**points.shared, **points.own}
+
+
+def constant(values: Values) -> Values:
+    """Without derivatives, and as NumPy's if they can be seen: JAX would compile each small operation on them."""
+    values = jax.lax.stop_gradient(values) if is_traced(values) else values
+    return values if is_traced(values) else np.asarray(values)
+
+
+def seen(values: Array | np.ndarray) -> np.ndarray:
+    return np.asarray(constant(values))
+
+
+def kept_where(is_kept: Mask, values: Values) -> Values:
+    """NaN elsewhere."""
+    if not is_traced(is_kept) and is_kept.all():
+        return values
+    return namespace(is_kept, values).where(is_kept, values, np.nan)
+
+
+def flat_outcome(values: Sequence[Array], code: Array, error: Array | None) -> Outcome:
+    def flat(x: Array) -> Values:
+        return namespace(x).asarray(x).reshape(code.size, math.prod(x.shape[code.ndim :]))
+
+    errors = np.zeros(code.size) if error is None else constant(error).ravel()
+    return Outcome(list(map(flat, values)), constant(code).ravel(), errors)
+
+
+def solve_chain(task: Task) -> Outcome:
+    """Of a system that is a plain Markov chain."""
+    solved = solve_requests(Problem((task.system,), (task.arrays,), None, task.cut_is_given), task.requests, task.array)
+    return flat_outcome(solved.values, solved.code, solved.error_bound)
+
+
+class BatchFunction(Hashable, Protocol[Results]):
+    """A function of one batch, which is compiled once for each that is equal to it."""
+
+    @property
+    def numbers_per_point(self) -> int: ...
+
+    def evaluate(self, arrays: Arrays, points: int, array: Array | None) -> Results: ...
+
+
+@jit_by_kernel
+def _mapped(job: tuple[BatchFunction[Tree], tuple[Device, ...]], arrays: Arrays, array: Array | None) -> Tree:
+    function, devices = job
+    evaluate = functools.partial(function.evaluate, array=array)
+    return map_points(evaluate, arrays, function.numbers_per_point, devices)
+
+
+def run_batch(function: BatchFunction[Tree], arrays: Arrays, array: Array | None = None) -> Tree:
+    job = function, chosen_devices()
+    if is_traced(array):
+        return _mapped(job, arrays, array)
+    return run_call(lambda part: _mapped(job, part, array), arrays, lambda: function.numbers_per_point)

@@ -1,0 +1,142 @@
+"""Giving each measure, and each point, to the best method that can take it."""
+
+import contextlib
+import functools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qjax.analysis.steady.fixed_times.counting import Counting
+from qjax.analysis.steady.fixed_times.erlang_limit import erlang_limit, largest_erlang_chain
+from qjax.analysis.steady.fixed_times.exact import Method, counter_arrays, solve_exactly
+from qjax.analysis.steady.fixed_times.fixed_service import FixedServers
+from qjax.analysis.steady.fixed_times.outcomes import Mask, Outcome, Task, Values, kept_where, laid_flat, seen
+from qjax.analysis.steady.running import Solved, solve_requests
+from qjax.analysis.steady.slope_error import without_answer
+from qjax.arrays import Arrays, batch_shape, is_abstract, is_traced, namespace
+from qjax.calls.binding import FIXED
+from qjax.compiler.clocks import regenerates
+from qjax.compiler.fixed_service import NotFixedServiceError
+from qjax.errors import InputError
+from qjax.plan.formulas import Request
+from qjax.plan.problem import Problem
+from qjax.plan.system import ModelSystem, System
+from qjax.qbd.poisson_ticks import COUNTER_SIZES
+from qjax.status import INVALID, NOT_CONVERGED, OK, UNSTABLE
+
+
+def has_fixed_times(system: System) -> bool:
+    return isinstance(system, ModelSystem) and FIXED in system.structure
+
+
+def solve_in_the_limit(
+    problem: Problem, requests: Sequence[Request], array: Array | None = None, one_argument: bool = False
+) -> Solved:
+    """As `solve_requests`, which it is if there is no fixed time."""
+    if not has_fixed_times(problem.systems[0]):
+        return solve_requests(problem, requests, array, one_argument)
+
+    def solve_part(system: ModelSystem, arrays: Arrays) -> Outcome:
+        shape = batch_shape(arrays)
+        task = Task(system, laid_flat(arrays), tuple(dict.fromkeys(requests)), array, problem.cut_is_given)
+        found, code, error = _solve(task) if task.points else task.unanswered()
+        values = [found[task.requests.index(request)] for request in requests]
+        listed = [system.offers[it.name].argument is not None and not one_argument for it in requests]
+        values = [x.reshape(shape + x.shape[1:] * has_axis) for x, has_axis in zip(values, listed, strict=True)]
+        return Outcome(values, code.reshape(shape), error.reshape(shape))
+
+    values, code, error = jax.tree.map(lambda x: x if is_traced(x) else jax.device_put(x), problem.each(solve_part))
+    return Solved(values, code, error, problem)
+
+
+@functools.lru_cache(maxsize=128)
+def exact_methods(system: ModelSystem) -> list[Method]:
+    """Those that suit the model, the cheaper first."""
+    methods: list[Method] = []
+    # It reads the rules at levels that a phase may never have, where they may raise.
+    with contextlib.suppress(NotFixedServiceError, InputError):
+        methods.append(FixedServers(system))
+    if regenerates(system.generator, system.structure[FIXED]):
+        methods.append(Counting(system))
+    return sorted(
+        (it for it in methods if it.work(COUNTER_SIZES[0]) < np.inf), key=lambda it: it.work(COUNTER_SIZES[0])
+    )
+
+
+def largest_stand_in(system: System, arrays: Arrays) -> tuple[System, Arrays]:
+    """A plain chain that needs about as much memory as a traced call does."""
+    if not (isinstance(system, ModelSystem) and has_fixed_times(system)):
+        return system, arrays
+    for method in exact_methods(system):
+        if isinstance(method, Counting):
+            size = method.traced_sizes[-1]
+            return method.counted(size), {**arrays, **counter_arrays(size)}
+    return largest_erlang_chain(system, arrays)
+
+
+def _solve(task: Task) -> Outcome:
+    methods = exact_methods(task.system)
+    shares: dict[Method | None, list[Request]] = {}
+    for request in task.requests:
+        shares.setdefault(next((it for it in methods if it.offers(task, request)), None), []).append(request)
+    rest = shares.pop(None, [])
+    if methods and not shares:
+        shares[methods[0]] = []  # it still decides stability
+    parts = [(own, _by_method(method, task._replace(requests=tuple(own)))) for method, own in shares.items() if method]
+    if rest or not parts:
+        others = task._replace(requests=tuple(rest))
+        parts.append((rest, _where_stable(others, parts[0][1]) if parts else erlang_limit(others)))
+    return _joined(task, parts)
+
+
+def _by_method(method: Method, task: Task) -> Outcome:
+    """Points that are out of its reach are extrapolated, where they can be told from the others."""
+    try:
+        found = solve_exactly(method, task)
+    except InputError:  # past a limit, or a law that it does not offer. Any other cause is met again.
+        return erlang_limit(task)
+    if is_abstract(task.arrays, task.array):
+        return found
+    # One whose error is known has missed only an entry of the call's array, or lies too near instability.
+    rows = np.flatnonzero((seen(found.code) == NOT_CONVERGED) & ~(seen(found.error) <= 1e-9))
+    return task.redone(rows, erlang_limit, found) if len(rows) else found
+
+
+def _where_stable(task: Task, verdict: Outcome) -> Outcome:
+    def extrapolate(part: Task) -> Outcome:
+        return erlang_limit(part, judges_stability=False)
+
+    if is_abstract(task.arrays, task.array):
+        return extrapolate(task)
+    rows = np.flatnonzero(seen(verdict.code) == OK)
+    return task.redone(rows, extrapolate, task.unanswered()) if len(rows) else task.unanswered()
+
+
+def _joined(task: Task, parts: list[tuple[list[Request], Outcome]]) -> Outcome:
+    """The first part has the last word on whether a point is valid and stable."""
+    outcomes = [outcome for _, outcome in parts]
+    xp = namespace(*(part for it in outcomes for part in (it.code, it.error)))
+    first = outcomes[0].code
+    all_ok = xp.stack([it.code == OK for it in outcomes]).all(0)
+    code = xp.where(all_ok | (first != OK), first, NOT_CONVERGED).astype(np.int32)
+    has_none = (code == UNSTABLE) | (code == INVALID)
+    # As elsewhere, an entry of the call's array that is out of reach spoils no other.
+    is_kept = all_ok if task.array is None else ~has_none & ((first == OK) | (len(parts) == 1))
+    found = {it: x for own, outcome in parts for it, x in zip(own, outcome.values, strict=True)}
+    error = xp.stack([it.error for it in outcomes]).max(0)
+    values = [kept_where(is_kept[:, None], found[request]) for request in task.requests]
+    values = [_spoiled_where_lost(task, x, code == NOT_CONVERGED) for x in values]
+    return Outcome(values, code, xp.where(has_none, np.nan, error))
+
+
+def _spoiled_where_lost(task: Task, values: Values, has_failed: Mask) -> Values:
+    """A point that did not converge has a derivative of NaN, where masking its value leaves a plausible 0."""
+    traced = [x for x in task.arrays.values() if is_traced(x)]
+    if not traced or not (is_traced(has_failed) or has_failed.any()):
+        return values
+    inputs = jnp.broadcast_to(sum(x.sum(-1, keepdims=True) for x in traced), values.shape)
+    is_lost = has_failed & jnp.isnan(values).all(1)
+    return jnp.where(is_lost[:, None], without_answer(inputs, is_lost), values)

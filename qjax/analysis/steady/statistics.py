@@ -1,0 +1,31 @@
+"""Reading the statistic that a measure names from a law."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qjax.language.measure_names import Offer
+from qjax.qbd.laws.inversion import CountLaw, TimeLaw
+from qjax.qbd.laws.slots import SlotLaw
+from qjax.qbd.levels import LevelLaw
+
+MOMENTS = ("mean", "var", "moment")
+
+
+def moments(law: LevelLaw | TimeLaw | CountLaw | SlotLaw, offer: Offer, powers: np.ndarray) -> Array:
+    if offer.statistic == "moment":
+        return jnp.stack([law.moment(int(power)) for power in powers], axis=-1)
+    if offer.statistic == "mean":
+        return law.moment(1)
+    first, second = law.moment(1), law.moment(2)
+    return jnp.where(second == jnp.inf, jnp.inf, second - jnp.where(second == jnp.inf, 0, first) ** 2)
+
+
+def level_statistic(law: LevelLaw, offer: Offer, arguments: np.ndarray) -> Array:
+    if offer.statistic in MOMENTS:
+        return moments(law, offer, arguments)
+    return getattr(law, str(offer.statistic))(arguments if offer.statistic == "quantile" else arguments.astype(int))
+
+
+def where_it_exists(exists: Array, value: Array) -> Array:
+    return jnp.where(exists.reshape(-1, *[1] * (value.ndim - 1)), value, jnp.nan)

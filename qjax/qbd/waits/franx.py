@@ -1,0 +1,142 @@
+"""The wait for one of c servers that take one fixed time each. Times here are in service times.
+
+Write t = k - u, with k whole and 0 < u <= 1, and look at the queue u before a customer arrives. One service time later,
+just those are ahead who were waiting then or came in between, and each further one takes c of them away. So
+
+    the wait exceeds t  if and only if  those waiting then + those who came in between >= k c.
+
+The two numbers are independent given the phase. Those who come earlier in the same batch count with the second.
+The argument is that of Franx for M/D/c.
+"""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from qjax.kernels import matmul
+from qjax.qbd.chain import TOO_RARE
+from qjax.qbd.crommelin import Crommelin
+from qjax.qbd.tail import LONGEST_LEAP_BITS
+
+ByTime = Float[Array, "points times"]
+ByTicks = Float[Array, "points times ticks"]
+
+# The distribution jumps at whole service times, so a time that rounding has put just below one is taken to be at it.
+ROUNDING = 1e-14
+LONGEST = 2.0**LONGEST_LEAP_BITS - 2
+HALVINGS = 52
+
+
+class FranxWait:
+    """`arrival_rate` is the number of customers in a service time."""
+
+    def __init__(self, queue: Crommelin) -> None:
+        self.queue = queue
+        self.layout = layout = queue.layout
+        by_size = queue.rates[:, 1:].sum(-1).mT
+        by_place = matmul(by_size, np.tri(by_size.shape[2]))
+        at_least = lax.cumsum(queue.weights(0), axis=1, reverse=True)
+        self._at_least = at_least[:, : layout.first_in_tail]  # P(N >= count, phase)
+        self.arrival_rate = (at_least[:, 0] * by_place.sum(-1)).sum(-1)
+        by_place /= jnp.where(self.arrival_rate > TOO_RARE, self.arrival_rate, 1)[:, None, None]
+        first = jnp.pad(by_place, [(0, 0), (0, 0), (0, layout.arrivals - by_place.shape[2])])[..., None]
+        _, ahead = lax.scan(lambda later, _: (queue.after_a_tick(later), later), first, length=layout.ticks)
+        # By the number who came in between and the phase before them, and by the ticks in between.
+        self._ahead = ahead[..., 0].transpose(1, 3, 2, 0).reshape(len(first), -1, layout.ticks)
+        self._powers = lax.scan(_squared, queue.steady.tail.R, length=LONGEST_LEAP_BITS)[1]
+
+    def moment(self, power: int) -> Float[Array, " points"]:
+        """The integral of `power t^(power - 1)` times the tail, with t = (k - 1) + (1 - u) multiplied out."""
+        layout, points = self.layout, len(self._ahead)
+        if not power:
+            return jnp.ones(points)
+        nodes, widths = np.polynomial.legendre.leggauss(layout.ticks // 2 + power)
+        ticks = self.queue.tick_probabilities(jnp.asarray((1 + nodes[None]) / 2))
+        waiting = np.maximum(np.arange(layout.counts(power)) - layout.servers, 0)
+        rounds = (waiting[:, None] + np.arange(layout.arrivals)) // layout.servers
+        total = jnp.zeros(points)
+        for whole in range(power):
+            sums = np.r_[0, np.cumsum(np.arange(rounds.max(), dtype=float) ** whole)]
+            over_k = matmul(layout.differences(sums[rounds]), self.queue.weights(power), (True, False))
+            over_u = (ticks * (widths / 2 * ((1 - nodes) / 2) ** (power - 1 - whole))[:, None]).sum(1)
+            by_ticks = matmul(over_k.reshape(points, 1, -1), self._ahead)[:, 0]
+            total += power * math.comb(power - 1, whole) * (by_ticks * over_u).sum(-1)
+        return total
+
+    def tail(self, times: ByTime) -> ByTime:
+        whole = jnp.floor(times + ROUNDING * (1 + times))
+        inside = (whole >= 0) & (whole < LONGEST)
+        k = jnp.where(inside, whole + 1, 1)
+        found = self._at(self._given_ticks(k), k - jnp.where(inside, times, 0))
+        return jnp.where(inside, jnp.minimum(found, 1), jnp.where(times < 0, 1, jnp.where(times > 0, 0, jnp.nan)))
+
+    def quantile(self, probabilities: Float[Array, " times"]) -> ByTime:
+        """Halving finds k and then u. Newton's steps from there give the derivatives."""
+        beyond = jnp.broadcast_to(1 - probabilities, (len(self._ahead), len(probabilities)))
+        nothing = jnp.zeros(beyond.shape)
+
+        def halve_k(too_few: ByTime, step: Array) -> tuple[ByTime, None]:
+            k = too_few + step
+            return jnp.where(self._at(self._given_ticks(k + 1), nothing + 1) > beyond, k, too_few), None
+
+        k = 1 + lax.scan(halve_k, nothing, jnp.asarray(2.0 ** np.arange(LONGEST_LEAP_BITS - 1)), reverse=True)[0]
+        k = lax.stop_gradient(k)
+        tail_at = functools.partial(self._at, self._given_ticks(k))
+
+        def halve_u(u: ByTime, step: Array) -> tuple[ByTime, None]:
+            return jnp.where(tail_at(u + step) <= beyond, u + step, u), None
+
+        u = lax.stop_gradient(lax.scan(halve_u, nothing, jnp.asarray(0.5 ** np.arange(1, HALVINGS + 1)))[0])
+        at_start = tail_at(nothing + 1) <= beyond
+        between = (u > 0) & ~at_start
+        u = jnp.where(between, u, 1)
+        for _ in range(2):
+            tail, slope = jax.jvp(tail_at, (u,), (nothing + 1,))
+            steep = between & (slope > 1e-6 * tail)
+            u -= jnp.where(steep, tail - beyond, 0) / jnp.where(steep, slope, 1)
+        found = k - jnp.where(between | at_start, u, 0)
+        return jnp.where(beyond > 0, found, jnp.where(beyond == 0, jnp.inf, jnp.nan))
+
+    def _at(self, given_ticks: ByTicks, u: ByTime) -> ByTime:
+        return (given_ticks * self.queue.tick_probabilities(u)).sum(-1)
+
+    @functools.cached_property
+    def _windows(self) -> np.ndarray:
+        """From each count of two levels, it adds `stride` successive counts of three."""
+        stride = self.layout.stride
+        above = np.arange(3 * stride)[:, None] - np.arange(2 * stride)
+        return np.kron((above >= 0) & (above < stride), np.eye(self.layout.phases))
+
+    def _given_ticks(self, k: ByTime) -> ByTicks:
+        """The probability of a longer wait than k - u, given the number of ticks in u."""
+        layout, steady = self.layout, self.queue.steady
+        needed = k.astype(int)[..., None] * layout.servers - np.arange(layout.arrivals)
+        counts = jnp.where(needed > 0, needed + layout.servers, 0)
+        # These counts lie in the boundary and two successive levels of the tail, which are laid end to end.
+        skipped = jnp.maximum((counts[..., -1] - layout.first_in_tail) // layout.stride, 0)
+
+        def leap(rows: Array, bit: tuple[Array, Array]) -> tuple[Array, None]:
+            place, power = bit
+            return jnp.where((skipped >> place & 1)[..., None] > 0, matmul(rows, power), rows), None
+
+        rows = jnp.broadcast_to(steady.tail_sum(0)[:, None], (*k.shape, steady.chain.order))
+        sums = [lax.scan(leap, rows, (jnp.arange(LONGEST_LEAP_BITS), self._powers))[0]]
+        for _ in range(2):
+            sums.append(steady.tail.next_level(sums[-1]))
+        # Each entry is the sum over its own count and every `stride`-th above, so `stride` of them make a whole tail.
+        spaced = jnp.concatenate(sums, axis=-1)
+        in_tail = matmul(spaced, self._windows).reshape(*k.shape, -1, layout.phases)
+        boundary = jnp.broadcast_to(self._at_least[:, None], (*k.shape, *self._at_least.shape[1:]))
+        at_least = jnp.concatenate([boundary, in_tail], axis=2)
+        places = counts - (skipped * layout.stride)[..., None]
+        enough = jnp.take_along_axis(at_least, places[..., None], axis=2)
+        return matmul(enough.reshape(*k.shape, -1), self._ahead)
+
+
+def _squared(power: Array, _: None) -> tuple[Array, Array]:
+    return matmul(power, power), power
