@@ -4,7 +4,8 @@ The phases and the end form a chain with generator Q. With q its highest rate, U
 
     exp(Q t) = (sum_j e^(-r) r^j / j! U^j) * (the product of P_k over the bits k of m),    P_k = exp(2^k Q / q).
 
-No term is negative, so both tails keep their relative accuracy, and a stiff chain costs only log2(q t) products.
+No term is negative, so a small probability is no difference of large ones, and a stiff chain costs only
+log2(q t) products.
 """
 
 import jax
@@ -12,7 +13,9 @@ import numpy as np
 
 from qjax.arrays import Array, diagonal, dot, is_traced, namespace, vector_times
 
-_TERMS = 40
+# Terms of a series beyond the longest path through the phases, and at most. 1 / 18! is below the rounding of a double.
+_SPARE_TERMS = 18
+_MOST_TERMS = 60
 # Where JAX traces the times, they count as at most 2^64 of the shortest mean stay in a phase.
 _TRACED_BITS = 64
 _MOST_BITS = 1000
@@ -25,16 +28,20 @@ class Absorption:
     def __init__(self, alpha: Array, T: Array, exits: Array, horizon: Array) -> None:
         self.xp = xp = namespace(alpha, T, horizon)
         self.exits = exits
-        self.start = xp.concatenate([alpha, xp.zeros_like(alpha[..., :1])], axis=-1)
+        start = xp.concatenate([alpha, xp.zeros_like(alpha[..., :1])], axis=-1)
         self.speed = -diagonal(T).min(-1)
         rows = xp.concatenate([T, exits[..., None]], axis=-1)
         generator = xp.concatenate([rows, xp.zeros_like(rows[..., :1, :])], axis=-2)
         identity = np.eye(generator.shape[-1])
-        self.jumps = identity + generator / self.speed[..., None, None]
+        jumps = identity + generator / self.speed[..., None, None]
 
+        terms = min(T.shape[-1] + _SPARE_TERMS, _MOST_TERMS)
+        self.coefficients = [start]  # start U^j / j!
+        for term in range(1, terms + 1):
+            self.coefficients.append(_advance(self.coefficients[-1], jumps) / term)
         power = identity
-        for term in range(_TERMS, 0, -1):
-            power = identity + power @ self.jumps / term
+        for term in range(terms, 0, -1):
+            power = identity + power @ jumps / term
         self.powers = []
         for _ in range(_TRACED_BITS if xp is not np else _bits(self.speed, horizon)):
             power = power / power.sum(-1, keepdims=True)  # Squaring would double any error in a row's sum.
@@ -49,9 +56,9 @@ class Absorption:
         units = xp.minimum(units, np.nextafter(2.0 ** len(self.powers), 0))
         whole = xp.floor(units)
         rest = (units - whole)[..., None]
-        state = self.start
-        for term in range(_TERMS, 0, -1):
-            state = self.start + _advance(state, self.jumps) * rest / term
+        state = self.coefficients[-1]
+        for coefficient in self.coefficients[-2::-1]:
+            state = state * rest + coefficient
         for power in self.powers:
             state = xp.where(whole[..., None] % 2 == 1, _advance(state, power), state)
             whole = xp.floor(whole / 2)

@@ -61,6 +61,8 @@ def test_a_histogram_with_an_open_last_band():
     assert_allclose(COUNTS @ np.log(np.diff(fit.cdf(EDGES))), -1120.39136, atol=1e-5)
     with pytest.warns(UserWarning, match="6 bands fix a fit of order 3 at most"):
         PH.from_histogram(EDGES, COUNTS, 4)
+    with pytest.warns(UserWarning, match="open band far beyond 3"):
+        PH.from_histogram([0, 1, 2, 3, np.inf], [100, 5, 0, 40], 2)
 
 
 @pytest.mark.parametrize("truth", [PH.hyperexponential([0.8, 0.2], [4, 0.25]), PH.erlang(3), PH.coxian([9, 1], [0.5])])

@@ -69,6 +69,7 @@ def fit_histogram(histogram: histograms.Histogram, order: int) -> tuple[np.ndarr
     starts = highest(objective, [*mixtures, *map(_opened, mixtures)], steps=40, keep=3)
     best = max((climb(objective, start, steps=300, tolerance=1e-13) for start in starts), key=lambda end: end.value)
     mean = best.point.probabilities[0].cumsum() @ (1 / best.point.rates)
+    histograms.check_open_band(histogram, mean * unit)
     return _matrices(best.point, mean * unit)
 
 

@@ -64,6 +64,18 @@ def for_fitting(edges: Numbers, counts: Numbers, order: int) -> Histogram:
     return histogram
 
 
+def check_open_band(histogram: Histogram, fitted_mean: float) -> None:
+    """Nothing in the counts stops a fit from putting the times of an open band very far out."""
+    start, end = histogram.edges[-2:]
+    share = histogram.counts[-1] / histogram.counts.sum()
+    if end == np.inf and fitted_mean > start * (1 + 10 * share):
+        warnings.warn(
+            f"The fit has the mean {fitted_mean:.4g}, as it puts the times of the open band far beyond {start:g}. "
+            "The counts cannot confirm that. Give the band an end, or try a lower order.",
+            stacklevel=4,
+        )
+
+
 def log_likelihood(histogram: Histogram, point: Point) -> Height:
     """For a time, under phases in a row."""
     rates = point.rates
