@@ -51,6 +51,7 @@ def _arrivals(piece: Piece[Options], span: Span, jump: int, process: str) -> lis
     steps = [step for step in piece.value.steps if step.source == Source("arrival", process)]
     if span.low < span.high and any(step.absolute for step in steps):
         ask_for_number()
+    span.borrows_number |= not piece.symbolic
     span.low = max(span.low, piece.low - jump)
     span.high = min(span.high, piece.high if piece.high == FAR else piece.high - jump)
     return steps

@@ -109,6 +109,7 @@ class Rules:
         def run(level: Expr | int) -> list[Expr]:
             span = _span()
             options = self.options(phase).at(span.at)
+            span.borrows_number |= not options.symbolic
             span.low = max(span.low, options.low)
             span.high = min(span.high, options.high)
             return [pick(level, step) for step in options.value.steps]

@@ -61,7 +61,7 @@ class Pieces(Generic[Value]):
         with narrowing(span), contextlib.suppress(Exception, NeedsNumber):
             value = self._function(LEVEL)
             if not span.needs_number:
-                return Piece(span.low, span.high, value, self._key(value), True)
+                return Piece(span.low, span.high, value, self._key(value), not span.borrows_number)
         self.plain_runs += 1
         with narrowing(Span(span.at, span.at, span.at)):
             value = self._function(span.at)

@@ -26,6 +26,8 @@ class Span:
     low: int = 0
     high: int = FAR
     needs_number: bool = False
+    # Whether the run took its result from another function's, which needed the number.
+    borrows_number: bool = False
 
 
 _current: contextvars.ContextVar[Span | None] = contextvars.ContextVar("span", default=None)

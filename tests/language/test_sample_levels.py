@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import qjax
 from qjax import Arrivals, Flow, Model, Queue, Real, Service, Threshold, Transition
+from qjax.analysis import first_cut
 from qjax.expressions.equality import are_equal
 from qjax.expressions.symbols import LEVEL, ONE, scalar
 
@@ -89,6 +90,13 @@ def test_a_share_that_is_nearly_1_at_some_level_or_value(share):
     )
     joins, served = values(model, ["joins", "served"], arrivals="EXA", lam=2.0, x=0.9e4)
     assert served > 0.5 and joins == pytest.approx(served, rel=1e-9)
+
+
+def test_a_rule_that_needs_a_number_does_not_raise_the_cut_of_batches_or_of_a_flow():
+    measures = {"met": Flow(lambda t, p: t.before.n)}
+    model = one_class(lambda s, p: p.arrivals, lambda s, p: 4 + s.n % 2, None, measures, arrivals=Arrivals())
+    for arrivals in ["EXA", qjax.BMAP([[[-1]], [[0.5]], [[0.5]]])]:
+        assert first_cut(model, None, None, arrivals=arrivals) <= 256
 
 
 def test_two_speeds_of_one_service_are_refused_however_close():
