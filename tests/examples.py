@@ -5,6 +5,8 @@ import json
 import runpy
 from pathlib import Path
 
+import qjax
+
 GALLERY = Path(__file__).parents[1] / "sweeps" / "gallery"
 
 
@@ -21,6 +23,9 @@ MAP_AND_PH = {"arrivals": "HEA", "service": "ERS", "lam": 1.0, "mu": 2.0, "eta":
 POINTS = {
     "mmc": {"lam": 2.0, "mu": 1.0, "c": 3},
     "map_ph_c": {"arrivals": "MNA", "service": "HES", "lam": 1.5, "mu": 1.0, "c": 3},
+    "erlang_a": {"lam": 2.0, "mu": 1.0, "c": 3, "gamma": 0.5},
+    "classical_retrial": {"lam": 1.0, "mu": 1.0, "c": 3, "gamma": 0.8},
+    "multi_server_working_vacation": {"lam": 1.0, "mu": 1.0, "c": 3, "eta": 0.4, "theta": 0.6},
     "standby": {"lam": 1.0, "mu": 1.0, "nu": 0.4, "alpha": 0.3, "beta": 0.9},
     "replacing_servers": {"lam": 1.0, "mu": [2.0, 1.2], "first": [0.3, 0.7], "handover": [[0.6, 0.4], [0.1, 0.9]]},
     "delayed_vacation": {"lam": 1.0, "mu": 2.0, "theta1": 1.5, "theta2": 0.7, "K": 4, "delay": "deterministic"},
@@ -36,3 +41,12 @@ POINTS = {
     },
 }
 RATES = ("lam", "lam1", "lam2", "mu", "mu1", "mu2", "nu", "alpha", "beta", "gamma", "eta", "theta1", "theta2")
+
+
+def known_point(model):
+    """Its first reference point or, for a model that has none, what `solve` gives at its example."""
+    for point in reference("points"):
+        if point["model"] == model:
+            return point
+    measures = qjax.solve(model, **POINTS[model]).measures
+    return {"model": model, "params": POINTS[model], "measures": {name: float(x) for name, x in measures.items()}}

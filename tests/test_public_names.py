@@ -57,7 +57,11 @@ def test_mypy_sees_the_names_and_rejects_a_wrong_one(tmp_path):
 
 
 def test_a_solve_imports_no_library_of_tables_or_pictures():
-    program = "import sys, qjax; qjax.solve; print(*{'pandas', 'xarray', 'matplotlib', 'optax'} & sys.modules.keys())"
+    program = """if True:
+        import sys, qjax
+        assert qjax.solve("mmc", ["mean_wait", "wait_tail(1)"], lam=1.0, mu=1.0, c=2).ok
+        print(*{"pandas", "xarray", "matplotlib", "optax"} & sys.modules.keys())
+    """
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == ""
 
 

@@ -11,7 +11,6 @@ import pytest
 import qjax
 from qjax import language
 from qjax.language.measures import Law
-from qjax.models import BUILT_IN
 
 ROOT = Path(__file__).parents[2]
 SCRIPT = str(ROOT / "sweeps/published_tables.py")
@@ -25,9 +24,9 @@ def names_in(text):
     return set(re.findall(r"`(?:qjax\.)?(\w+)[`(]", text))
 
 
-@pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.parametrize("name", qjax.list_models())
 def test_every_parameter_and_measure_is_described(name):
-    model = BUILT_IN[name]
+    model = qjax.get_model(name)
     sections = dict(part.split("\n", 1) for part in page("models.md").split("\n## "))
     own = names_in(sections[name])
     known = own | names_in(sections["What the models share"])

@@ -34,8 +34,12 @@ def random_points(model):
 def throughputs(model, p, m):
     """What comes in, and what the servers get through."""
     match model:
-        case "mmc" | "map_ph_c":
+        case "mmc" | "map_ph_c" | "classical_retrial":
             return p["lam"], p["mu"] * p["c"] * m["utilization"]
+        case "erlang_a":
+            return p["lam"], p["mu"] * p["c"] * m["utilization"] + p["gamma"] * m["mean_in_queue"]
+        case "multi_server_working_vacation":
+            return p["lam"], p["mu"] * (p["theta"] * m["mean_slow_servers"] + m["mean_normal_servers"])
         case "delayed_vacation":
             return p["lam"], p["mu"] * m["p_busy"]
         case "reserve_channel":
@@ -73,7 +77,7 @@ def solved(model, point):
     return solution.status.name, {name: np.asarray(value) for name, value in solution.measures.items()}
 
 
-@pytest.mark.parametrize("model", POINTS)
+@pytest.mark.parametrize("model", qjax.list_models())
 def test_random_points(model, monkeypatch):
     point = random_points(model)
     status, measures = solved(model, point)

@@ -8,7 +8,7 @@ import sys
 
 import numpy as np
 import pytest
-from examples import POINTS, reference
+from examples import known_point, reference
 
 import qjax
 
@@ -29,18 +29,16 @@ def test_every_point(model):
             check(point)
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", qjax.list_models())
 def test_a_point_on_the_portable_kernel(model, monkeypatch):
+    point = known_point(model)
     monkeypatch.setenv("QJAX_KERNEL", "portable")
-    check(next(point for point in reference("points") if point["model"] == model))
+    check(point)
 
 
 def test_each_model_with_the_optimiser_of_xla_on():
     """The rest of the suite runs with it off, to compile faster. No user does."""
-    points = {point["model"]: point for point in reversed(reference("points"))}
-    for model in POINTS.keys() - points.keys():
-        measures = qjax.solve(model, **POINTS[model]).measures
-        points[model] = {"params": POINTS[model], "measures": {name: float(x) for name, x in measures.items()}}
+    points = {model: known_point(model) for model in qjax.list_models()}
     program = """
 import json, sys, qjax
 for model, point in json.load(sys.stdin).items():

@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from examples import known_point
 
 import qjax
 from qjax.cli import main
@@ -26,6 +27,12 @@ def assert_covers(result, exact):
 def test_the_reference_values_with_no_solver(case, monkeypatch):
     monkeypatch.delattr("qjax.qbd.steady_state.SteadyState.__init__")
     assert_covers(qjax.simulate(case["model"], list(case["measures"]), **SURE, **case["params"]), case["measures"])
+
+
+@pytest.mark.parametrize("model", [name for name in qjax.list_models() if (name, None) not in FIRST_OF_EACH])
+def test_each_other_model_agrees_with_its_solution(model):
+    case = known_point(model)
+    assert_covers(qjax.simulate(model, list(case["measures"]), **SURE, **case["params"]), case["measures"])
 
 
 def test_the_laws_of_mm1():

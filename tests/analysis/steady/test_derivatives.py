@@ -32,7 +32,7 @@ def all_measures(model, measures=None):
     return jax.jit(values), np.asarray(x)
 
 
-@pytest.mark.parametrize("model", POINTS)
+@pytest.mark.parametrize("model", qjax.list_models())
 def test_every_default_measure_in_every_continuous_parameter(model):
     values, x = all_measures(model)
     assert_allclose(jax.jit(jax.jacrev(values))(x), central_differences(values, x), rtol=1e-6, atol=1e-9)

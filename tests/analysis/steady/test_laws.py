@@ -11,7 +11,7 @@ from scipy.sparse.linalg import expm_multiply
 
 import qjax
 
-QUEUES = [name for name in POINTS if qjax.get_model(name).queue]
+QUEUES = [name for name in qjax.list_models() if qjax.get_model(name).queue]
 LAM, MU = 0.7, 1.0
 RHO = LAM / MU
 # With no slow service and no orbit, these are M/M/1.
