@@ -12,7 +12,8 @@ class Fixed(Process):
     """A time that always equals `time`, which is positive. It may be an array, and may be traced by JAX.
 
     It is accepted wherever a `PH` is, and runs on through other transitions as a PH does. The steady state is
-    extrapolated from Erlang times, and `Solution.error_bound` says how far it may be off.
+    exact in MAP/D/c, and where one such time runs at most. Elsewhere it is extrapolated from Erlang times, and
+    `Solution.error_bound` says how far it may be off.
 
     >>> print(Fixed(0.5).rate, Fixed(0.5).scv)
     2.0 0.0

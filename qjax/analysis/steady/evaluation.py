@@ -12,6 +12,7 @@ from qjax.analysis.steady import identities
 from qjax.analysis.steady.cut_error import SAFETY, CutError
 from qjax.analysis.steady.periods import Distribution, PassagePlan
 from qjax.analysis.steady.slope_error import without_answer
+from qjax.analysis.steady.statistics import MOMENTS, level_statistic, moments, where_it_exists
 from qjax.analysis.steady.waits import WaitPlan
 from qjax.arrays import Arrays
 from qjax.compiler.generator import Generator
@@ -147,9 +148,9 @@ class Evaluation:
         code = jnp.where(self.solved & ~(good & self.accurate), NOT_CONVERGED, self.status).astype(jnp.int32)
         kept = code == OK if array is None else good
         if check is None:
-            return Evaluated([_where_it_exists(kept, value) for value in values], code)
+            return Evaluated([where_it_exists(kept, value) for value in values], code)
         too_low = self.solved & ~check.is_small
-        values = [_where_it_exists(kept | too_low, without_answer(value, too_low)) for value in values]
+        values = [where_it_exists(kept | too_low, without_answer(value, too_low)) for value in values]
         better_cut = jnp.where(too_low, check.better_cut(), 0)
         return Evaluated(values, code, jnp.where(self.solved, check.error, jnp.nan), better_cut)
 
@@ -225,12 +226,7 @@ class Evaluation:
             )
             self.laws[measure] = LevelLaw(self.steady, kept, measure.minus)
         law: LevelLaw = self.laws[measure]
-        if offer.statistic in _MOMENTS:
-            value = _moments(law, offer, arguments)
-        else:
-            value = getattr(law, str(offer.statistic))(
-                arguments if offer.statistic == "quantile" else arguments.astype(int)
-            )
+        value = level_statistic(law, offer, arguments)
         exists = law.mass > TOO_RARE
         if check := self._edge_of(measure):
             power = _highest_power(offer, arguments)
@@ -238,7 +234,7 @@ class Evaluation:
             if offer.statistic in ("tail", "quantile"):
                 size = (value if offer.statistic == "tail" else 1 - arguments).min(-1)
             check.note(check.mass * exists, law.mass * size, power)
-        return _where_it_exists(exists, value)
+        return where_it_exists(exists, value)
 
     def _of_a_time_or_count(self, offer: Offer, arguments: Any) -> Array:
         found = self._distribution(offer)
@@ -251,14 +247,14 @@ class Evaluation:
         if found.cut_short is not None and self.cut_error:
             longer = float(self.generator.top) ** max(_highest_power(offer, arguments) - 1, 0)
             self.cut_error.note_bound(found.cut_short * longer * (found.rate_above_0 > TOO_RARE), found.rate_above_0)
-        if offer.statistic in _MOMENTS:
-            return _where_it_exists(exists, _moments(law, offer, arguments))
+        if offer.statistic in MOMENTS:
+            return where_it_exists(exists, moments(law, offer, arguments))
         if isinstance(law, CountLaw) or (isinstance(law, SlotLaw) and offer.statistic == "pmf"):
-            return _where_it_exists(exists, law.pmf(arguments.astype(int)))
+            return where_it_exists(exists, law.pmf(arguments.astype(int)))
         wanted = exists & self.solved
         value, accurate = law.quantile(arguments, wanted) if offer.statistic == "quantile" else law.tail(arguments)
         self.accurate &= accurate.all(-1) | ~wanted
-        return _where_it_exists(exists, jnp.where(accurate, 1 - value if offer.statistic == "cdf" else value, jnp.nan))
+        return where_it_exists(exists, jnp.where(accurate, 1 - value if offer.statistic == "cdf" else value, jnp.nan))
 
     def _distribution(self, offer: Offer) -> Distribution:
         if offer.measure not in self.laws:
@@ -276,21 +272,5 @@ class Evaluation:
         return self.laws[offer.measure]
 
 
-_MOMENTS = ("mean", "var", "moment")
-
-
 def _highest_power(offer: Offer, arguments: Any) -> int:
     return int(max(arguments)) if offer.statistic == "moment" else {"mean": 1, "var": 2}.get(str(offer.statistic), 0)
-
-
-def _moments(law: LevelLaw | TimeLaw | CountLaw | SlotLaw, offer: Offer, powers: np.ndarray) -> Array:
-    if offer.statistic == "moment":
-        return jnp.stack([law.moment(int(power)) for power in powers], axis=-1)
-    if offer.statistic == "mean":
-        return law.moment(1)
-    first, second = law.moment(1), law.moment(2)
-    return jnp.where(second == jnp.inf, jnp.inf, second - jnp.where(second == jnp.inf, 0, first) ** 2)
-
-
-def _where_it_exists(exists: Array, value: Array) -> Array:
-    return jnp.where(exists.reshape(-1, *[1] * (value.ndim - 1)), value, jnp.nan)
