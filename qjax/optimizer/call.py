@@ -105,7 +105,7 @@ def optimize(
     if times:
         reported = tuple(dict.fromkeys([*reported, *needed])) if measures is None else reported
         goal = Goal(scope.model, tuple(formulas), ranges, needed, reported, read_settings(ranges, 1, **options))
-        return plan_batch(goal, values, times, initial)
+        return plan_batch(goal, values, axes, times, initial)
 
     _check_call(scope.model, values, ranges)
     fixed, data, shape = split_values(scope.model, values)

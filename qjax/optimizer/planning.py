@@ -12,7 +12,8 @@ from qjax import status
 from qjax.analysis.steady.solution import Solution
 from qjax.analysis.transient.quadrature import interval_means
 from qjax.analysis.transient.result import Transient
-from qjax.analysis.transient.solving import transient
+from qjax.analysis.transient.solving import solve_over_time
+from qjax.calls.named_axes import NamedAxes
 from qjax.calls.schedules import Curve, Intervals, Schedule
 from qjax.errors import InputError
 from qjax.optimizer.formulas import Formula
@@ -27,6 +28,7 @@ from qjax.tables.tabulation import Columns, tabulate
 
 # By how much a plan that has no answer is taken to miss a constraint.
 NO_ANSWER = 1e12
+SAME_COST = 1e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,7 +46,9 @@ class Plan(Optimum):
         return columns
 
 
-def plan_batch(goal: Goal, values: Mapping[str, Any], times: Intervals, initial: object) -> Plan:
+def plan_batch(
+    goal: Goal, values: Mapping[str, Any], axes: NamedAxes | None, times: Intervals, initial: object
+) -> Plan:
     """Each problem of a batch is planned by itself."""
     varying = {name: it if isinstance(it, Schedule) else Curve(name, it) for name, it in values.items() if varies(it)}
     means = {name: interval_means(it, times, goal.model.time == "discrete") for name, it in varying.items()}
@@ -76,7 +80,7 @@ def plan_batch(goal: Goal, values: Mapping[str, Any], times: Intervals, initial:
         **fields,
         neighbours={},
         points={},
-        _points=points_of(goal.model, numbers),
+        _points=points_of(goal.model, numbers, axes),
         _intervals=times,
         _varying=means,
     )
@@ -84,6 +88,12 @@ def plan_batch(goal: Goal, values: Mapping[str, Any], times: Intervals, initial:
 
 def varies(value: object) -> bool:
     return isinstance(value, Schedule) or callable(value)
+
+
+def _excess(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Of the constraint `left <= right`, relative to its sides unless one is 0."""
+    with np.errstate(invalid="ignore"):
+        return (left - right) / np.where((left == 0) | (right == 0), 1, np.maximum(np.abs(left), np.abs(right)))
 
 
 def _of_one_problem(varying: Schedule | Curve, shape: tuple[int, ...], index: tuple[int, ...]) -> object:
@@ -118,6 +128,8 @@ class Planner:
             else:
                 self.numbers[name] = np.broadcast_to(value, (len(times), *np.shape(value)))
         self.codes: set[int] = set()
+        self.is_rough = True
+        self.nearest_miss = np.inf
 
     def findings(self) -> Findings:
         """By interval, but for the status. The cost of each is times its length."""
@@ -125,12 +137,22 @@ class Planner:
         low, high = np.array(list(goal.over.values())).T[..., None] + np.zeros(count)
         start = np.array([goal.settings.start.get(name, np.mean(span)) for name, span in goal.over.items()])
         search = Search(self._score, self._known_cost, low, high, np.isin(list(goal.over), goal.counts))
-        has_ended = search.run(start[:, None] + 0 * low, goal.settings.max_steps)
+        search.begin_at(start[:, None] + 0 * low)
+        has_ended = search.descend(goal.settings.max_steps)
+        # The search is run again with checked answers, unless they make no difference to its plan.
+        rough = search.scores
+        binds = self._binding(search)[:-1]
+        self.is_rough = False
+        search.move_to(search.plan)
+        doubt = 10 * np.abs(rough.excess - search.scores.excess).max()
+        is_close_call = min(self.nearest_miss, np.abs(rough.excess).min()) < doubt
+        if is_close_call or not np.allclose(rough.cost, search.scores.cost, rtol=SAME_COST):
+            has_ended = search.descend(goal.settings.max_steps)
+            binds = self._binding(search)[:-1]
         is_feasible = not search.scores.shortfall.any()
         if self.refuses and self.codes == {status.INVALID}:
             self._solve(search.plan, ())  # one plan alone raises, and names the cause
         report = self._solve(search.plan[None], goal.reported)
-        binds = self._binding(search)[:-1] if is_feasible else np.zeros((len(goal.formulas) - 1, count), bool)
         if is_feasible:
             code = status.OK if has_ended and report.ok.all() else status.NOT_CONVERGED
         elif status.NOT_CONVERGED in self.codes or not has_ended:
@@ -143,7 +165,10 @@ class Planner:
         table |= {("best", name): row + blank for name, row in zip(goal.over, search.plan, strict=True)}
         table |= {("measures", name): report.measures[name][0] + blank for name in goal.reported}
         table |= {("binding_bounds", name): row for name, row in zip(goal.over, sides, strict=True)}
-        return table | {("binding_constraints", it.text): row for it, row in zip(goal.formulas[1:], binds, strict=True)}
+        return table | {
+            ("binding_constraints", it.text): row
+            for it, row in zip(goal.formulas[1:], binds & is_feasible, strict=True)
+        }
 
     def _binding(self, search: Search) -> np.ndarray:
         """Which constraints hold with equality, or fail when a count is one lower or higher throughout."""
@@ -162,18 +187,21 @@ class Planner:
         starts = np.r_[0, self.times.starts[1:]]
         controls = {name: Schedule(starts, plans[..., i, :], self.period) for i, name in enumerate(self.goal.over)}
         start = {} if self.initial is None else {"initial": self.initial}
-        return transient(self.goal.model, self.times, measures=measures, **self.params, **controls, **start)
+        return solve_over_time(self.goal.model, self.times, 0, measures, self.params | controls | start, self.is_rough)
 
     def _score(self, plans: Plans) -> Scores:
         found = self._solve(plans, self.goal.needed)
         self.codes.update(found.status.code.tolist())
         cost, *constraints = (self._sides(formula, plans, found.measures) for formula in self.goal.formulas)
-        excess = np.array([(left - right) / np.where(right == 0, 1, np.abs(right)) for left, right in constraints])
+        excess = np.array([_excess(left, right) for left, right in constraints])
         excess = excess.reshape(-1, *cost[0].shape).swapaxes(0, 1)
         # A last constraint says that the plan has an answer and a cost.
         is_answered = found.ok[:, None] & np.isfinite(cost[0])
         excess = np.concatenate([excess, np.where(is_answered, -1.0, np.nan)[:, None]], axis=1)
-        return Scores(cost[0] * self.times.lengths, np.nan_to_num(excess, nan=NO_ANSWER, posinf=NO_ANSWER, neginf=-1))
+        excess = np.nan_to_num(excess, nan=NO_ANSWER)
+        worst = excess.max((1, 2))
+        self.nearest_miss = worst.min(initial=self.nearest_miss, where=worst > 0)
+        return Scores(cost[0] * self.times.lengths, excess)
 
     def _known_cost(self, plans: Plans) -> np.ndarray | None:
         cost = self.goal.formulas[0]

@@ -99,8 +99,8 @@ class Course:
         rates = self.in_full(_evaluate(system.generator.rates, arrays), len(times))
         if not system.doubts.table.size:
             return rates
-        doubts = plain(self.in_full(_evaluate(system.doubts.table, arrays), len(times)))
-        numbers = plain(rates)
+        doubts: Array = plain(self.in_full(_evaluate(system.doubts.table, arrays), len(times)))
+        numbers: Array = plain(rates)
         flat = doubts.reshape(-1, doubts.shape[-1]), numbers.reshape(-1, numbers.shape[-1])
         faulty = ~np.reshape(system.doubts.are_met(*flat), numbers.shape[:2])
         if faulty.any():

@@ -13,12 +13,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qjax.analysis.transient.customers import LEAVES, NOT_SERVED, REMAINS, Outcome
-from qjax.arrays import Array, namespace, snap
+from qjax.analysis.transient.snapshot import as_chance
+from qjax.arrays import Array, namespace
 from qjax.compiler.seating import traffic_of
 from qjax.errors import InputError, NotOfferedError
 from qjax.language import Model
 from qjax.language.measure_names import Offer, offers_of, operand_offer
 from qjax.language.measures import Flow, Formula, Mean, Measure, Picker, Ratio, Wait
+from qjax.models import erlang_a
 from qjax.plan.system import ModelSystem, System
 from qjax.qbd.chain import ratio
 from qjax.qbd.transient.truncation import overflows
@@ -26,7 +28,7 @@ from qjax.qbd.transient.truncation import overflows
 
 @dataclass(frozen=True, eq=False)
 class Fate(Measure):
-    """The share of those who enter whose service starts in the end, or else of the others."""
+    """The share of those who enter whose service starts, in the end or within a time; or else of the others."""
 
     served: bool
 
@@ -49,7 +51,7 @@ class OfferedLoad(NamedTuple):
 # An Offer among them is a Flow.
 Ingredient = Tally | OfferedLoad | Offer
 
-_UNSERVED = "the share unserved"
+_STARTED = Offer("the share started", "", False, "t", Fate(served=True))
 _BY_LITTLE = {"mean_wait": Wait(), "mean_sojourn": Wait(service=True)}
 
 
@@ -58,11 +60,10 @@ def offers_over_time(model: Model) -> Mapping[str, Offer]:
     """The model's measures, and for any queue `service_level` and `p_abandon`, unless it has its own."""
     if not model.queue or "wait_cdf" not in model.offers:
         return model.offers
-    some_leave = bool(model.queue.leaves)
 
     def service_level(m: Any, p: Any, t: Array) -> Array:
         admitted = 1 - m.p_blocked if "p_blocked" in model.offers else 1
-        return admitted * ((1 - getattr(m, _UNSERVED)) * m.wait_if_served_cdf(t) if some_leave else m.wait_cdf(t))
+        return admitted * getattr(m, _STARTED.name)(t)
 
     supplied: dict[str, Measure] = {
         "service_level": Formula(
@@ -70,7 +71,9 @@ def offers_over_time(model: Model) -> Mapping[str, Offer]:
         ),
         "p_abandon": Fate(served=False, doc="Share of those who enter that leave unserved.", default=False),
     }
-    return offers_of(supplied) | dict(model.offers)
+    # That of erlang_a means the same, but by way of how every wait ends, which takes longer to find.
+    roundabout = erlang_a.model.offers["service_level"].measure
+    return offers_of(supplied) | {name: it for name, it in model.offers.items() if it.measure is not roundabout}
 
 
 def may_be_of_a_customer(model: Model, offer: Offer) -> bool:
@@ -104,7 +107,7 @@ class CustomerView(System):
         if (traffic := traffic_of(system.generator)).unclear_slots.any():
             traffic.check()
         self.entering = offers_of({"arrivals": Flow(system.model.queue.arrives)})["arrivals"]
-        offers = offers_over_time(system.model) | offers_of({_UNSERVED: Fate(served=False)})  # type: ignore[operator]
+        offers = {**offers_over_time(system.model), _STARTED.name: _STARTED}
         self.offers = {name: self._rewritten(offer) for name, offer in offers.items()}
 
     def _rewritten(self, offer: Offer) -> Offer:
@@ -145,6 +148,9 @@ class CustomerView(System):
             return rate_of(offer)
         if isinstance(measure, Mean) and offer.name == "p_blocked":
             return _over(rate_of(OfferedLoad(offer)), rate_of(OfferedLoad()))
+        if isinstance(measure, Fate) and arguments is not None:
+            late = [rate_of(_not_served_within(float(time))) for time in arguments]
+            return as_chance(1 - _over(namespace(*late).stack(late, axis=-1), rate_of(Tally())[:, None]))
         if isinstance(measure, Fate):
             self._refuse_removal_from_service(offer)
             unserved = _over(rate_of(Tally(outcome=LEAVES)), rate_of(Tally()))
@@ -180,7 +186,7 @@ def _of_a_wait(
         if time < 0 or time == np.inf:
             return 0 * counted + (time < 0)
         chance = _over(tally(NOT_SERVED, time) - tally(LEAVES) if wait.served else tally(REMAINS, time), counted)
-        return snap(snap(chance, chance < 0), chance > 1, 1.0)
+        return as_chance(chance)
 
     counted = tally() - tally(LEAVES) if wait.served else tally()
     if arguments is None:
@@ -195,6 +201,12 @@ def _of_a_wait(
     }
     values = [of_argument[statistic](float(argument)) for argument in arguments]
     return namespace(*values).stack(values, axis=-1)
+
+
+def _not_served_within(time: float) -> Tally:
+    if time < 0:
+        return Tally()
+    return Tally(outcome=LEAVES) if time == np.inf else Tally(outcome=NOT_SERVED, within=time)
 
 
 def _sides(model: Model, offer: Offer) -> list[Offer]:

@@ -47,11 +47,15 @@ _truncation = functools.lru_cache(maxsize=16)(Truncation)
 
 @dataclass(frozen=True)
 class Scenario:
-    """A call that is bound, with what varies in time and how it starts. Its arrays include course.POINT."""
+    """A call that is bound, with what varies in time and how it starts. Its arrays include course.POINT.
+
+    If it `is_rough`, the first steps are taken to be fine enough, and its error bounds leave them out.
+    """
 
     problem: Problem
     timeline: Timeline
     start: Start
+    is_rough: bool = False
 
     def follow(self, requests: Sequence[Request], times: Times | Intervals, stretch: Array = 1.0) -> TimeSeries:
         def of_part(system: ModelSystem, arrays: Arrays) -> TimeSeries:
@@ -70,9 +74,7 @@ class Scenario:
             rows = rows[status[rows] == OK]
             at_once = max(2**23 // max(len(current.chain.rate), 1), 1)
             groups = [course.part(rows[first : first + at_once], current) for first in range(0, len(rows), at_once)]
-            return np.concatenate(
-                [rows[:0], *(Evolution(group, question, self.start, series).solve() for group in groups)]
-            )
+            return np.concatenate([rows[:0], *(Evolution(group, question, self, series).solve() for group in groups)])
 
         flows = [it for it in question.ingredients if isinstance(it, Offer)]
         # A customer is followed from each level, so every level must be in the chain.
@@ -89,10 +91,10 @@ class Scenario:
 class Evolution:
     """Writes the answers of a group of points into `series`."""
 
-    def __init__(self, course: Course, question: Question, start: Start, series: TimeSeries) -> None:
+    def __init__(self, course: Course, question: Question, scenario: Scenario, series: TimeSeries) -> None:
         self.course = course
         self.question = question
-        self.start = start
+        self.start = scenario.start
         self.series = series
         self.chain = course.system.chain
         self.peak = course.peak_rates(question.end)
@@ -100,7 +102,8 @@ class Evolution:
         sample = _truncation(self.chain, 2 if self.chain.order else 0)
         self.fastest = sample.moves.fastest(self.peak)
         self.rising = sample.rises.fastest(self.peak)
-        self.is_refined = course.timeline.is_smooth or (question.is_averaged and not course.timeline.in_slots)
+        has_steps = course.timeline.is_smooth or (question.is_averaged and not course.timeline.in_slots)
+        self.is_refined = has_steps and not scenario.is_rough
 
     def solve(self) -> Rows:
         """Gives the rows of the points that need more levels than this system could give them."""
@@ -187,7 +190,10 @@ class Evolution:
                 answer = fine
                 return np.zeros(1)
             gap = largest_gap(coarse.values, fine.values)
-            values = fine.values if self.question.is_averaged else list(map(_extrapolated, coarse.values, fine.values))
+            values = fine.values
+            if not self.question.is_averaged:
+                values = list(map(_extrapolated, coarse.values, fine.values))
+                gap = gap if fineness == 2 else np.minimum(gap, largest_gap(answer.values, values))
             answer = Answer(values, fine.error + gap, fine.error_of_cut)
             coarse = fine
             return np.array([2 * fineness * ((gap > STEP_TOLERANCE) & (fine.error <= TOLERANCE)).any()])

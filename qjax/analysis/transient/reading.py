@@ -124,8 +124,9 @@ class Readings:
     def _is_of_the_mixture(self, request: Request) -> bool:
         """Over an interval, a variance or a quantile is that of the level at a random time in it."""
         offer = self.system.offers.get(request.name)
-        is_law = offer is not None and isinstance(offer.measure, Occupancy)
-        return self.question.is_averaged and is_law and offer.statistic in ("var", "quantile")  # type: ignore[union-attr]
+        if offer is None or not self.question.is_averaged:
+            return False
+        return isinstance(offer.measure, Occupancy) and offer.statistic in ("var", "quantile")
 
     def _of_the_mixture(self, request: Request) -> Array:
         measure = self.system.offers[request.name].measure

@@ -77,12 +77,12 @@ class Snapshot:
 
     def shares(self, keys: np.ndarray, wanted: np.ndarray) -> Array:
         """The chance that the key of the chain's state is each of `wanted`."""
-        return _as_chance(self._noted(self._folded[..., : len(keys)] @ (1.0 * (keys[:, None] == wanted)), 1))
+        return as_chance(self._noted(self._folded[..., : len(keys)] @ (1.0 * (keys[:, None] == wanted)), 1))
 
     def state_probabilities(self, level: int) -> Array:
         """Of a level that the truncation has."""
         first = self.cut.first
-        return _as_chance(self._noted(self.vectors[..., first[level] : first[level + 1]], 1))
+        return as_chance(self._noted(self.vectors[..., first[level] : first[level + 1]], 1))
 
     def level_law(self, observable: Observable) -> Array:
         measure, statistic = observable.offer.measure, observable.offer.statistic
@@ -97,7 +97,7 @@ class Snapshot:
             total("tail", values, 1)
             return quantiles(arguments, values, plain(self.by_level[0]), 1.0)
         if statistic in ("pmf", "tail"):
-            return _as_chance(total(statistic, arguments, 1))
+            return as_chance(total(statistic, arguments, 1))
         farthest = self.reach + abs(measure.minus)
         if statistic == "moment":
             return total("moment", arguments, farthest[..., None] ** arguments)
@@ -138,5 +138,5 @@ class Snapshot:
         return self.xp.concatenate([self.vectors[..., : chain.boundary], sums.reshape(*shape, -1)], axis=-1)
 
 
-def _as_chance(values: Array) -> Array:
+def as_chance(values: Array) -> Array:
     return snap(snap(values, values < 0), values > 1, 1.0)

@@ -1,5 +1,6 @@
 """Solving a model at given times after a start."""
 
+import dataclasses
 import math
 from collections.abc import Iterable
 from typing import Any
@@ -49,7 +50,13 @@ def transient(
         >>> found.measures["p_empty"].round(3).tolist()
         [1.0, 0.726, 0.5]
     """
-    model = get_model(model)
+    return solve_over_time(get_model(model), times, initial_in_system, measures, params)
+
+
+def solve_over_time(
+    model: Model, times: Any, initial_in_system: int, measures: Names, params: dict[str, Any], is_rough: bool = False
+) -> Transient:
+    """As `transient`. A search may save time by answers that are rough: see `Scenario`."""
     initial = None if "initial" in model.parameters else params.pop("initial", None)
     requests = _requests(model, transient_measures(model) if measures is None else measures)
     plain, axes = broadcast_by_name(model, params)
@@ -61,6 +68,7 @@ def transient(
     ) > MAX_POINTS_IN_MEMORY:
         raise InputError(f"Points times times make {rows:,}; the limit is {MAX_POINTS_IN_MEMORY:,}. Use qjax.sweep.")
     constant = {name: values for name, values in call.arrays.items() if name not in scenario.timeline.varying}
+    scenario = dataclasses.replace(scenario, is_rough=is_rough)
     result = Transient(scenario, times, requests, points_of_call(model, plain, call._replace(arrays=constant), axes))
     if not call.shape and result.status.code == INVALID:
         if initial is not None:

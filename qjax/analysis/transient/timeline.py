@@ -53,8 +53,8 @@ class Timeline:
 
     def values(self, name: str, points: np.ndarray, times: Times) -> Float[Array, "#points times"]:
         """At these points of the flattened batch."""
-        known, values = self._last_values.get(name, (None, None))
-        if known is None or not np.array_equal(known, times):  # the chunks of a batch ask for the same times
+        known, values = self._last_values.get(name, (np.zeros(0), np.zeros(0)))
+        if not np.array_equal(known, times):  # the chunks of a batch ask for the same times
             values = self.varying[name].at(times)
             self._last_values[name] = (times, values)
         if values.size == len(times):

@@ -59,10 +59,12 @@ class Search:
         self.high = high
         self.whole = whole[:, None]
 
-    def run(self, start: Plan, most_steps: int) -> bool:
-        """Leaves the best in `plan` and `scores`, and says whether the search came to its end."""
-        self._move_to(self._allowed(start))
+    def begin_at(self, start: Plan) -> None:
+        self.move_to(self._allowed(start))
         self._each_for_itself()
+
+    def descend(self, most_steps: int) -> bool:
+        """Leaves the best in `plan` and `scores`, and says whether the search came to its end."""
         share = FINEST if self.whole.all() else COARSEST
         for _ in range(most_steps):
             step = self._step(share)
@@ -73,7 +75,7 @@ class Search:
             share /= 4
         return False
 
-    def _move_to(self, plan: Plan) -> None:
+    def move_to(self, plan: Plan) -> None:
         self.plan = plan
         self.scores = self.score(plan[None]).of(0)
 
@@ -96,7 +98,7 @@ class Search:
                 # Where a constraint is missed by as much either way, spending more is the likelier way out.
                 choice = np.lexsort((np.where(short > 0, -cost, cost), short), axis=0)[0]
                 if choice.any():
-                    self._move_to(np.choose(choice, [self.plan, *plans]))
+                    self.move_to(np.choose(choice, [self.plan, *plans]))
 
     def _repaired(self, step: Plan) -> bool:
         """Moves all the intervals that miss a constraint, or all those before or after them."""

@@ -62,8 +62,8 @@ def after(
         return Distributions(start[:, None], nothing, np.zeros((len(FEWER) + 1, len(start), 1, cut.size)), nothing)
     terms = _terms(cut, most_moves)
     with_sink = namespace(start).concatenate([start, nothing], axis=1)
-    sums = _invert((cut, terms if is_traced(rates, start) else None), rates, with_sink, time, terms)
-    sums = (sums if is_traced(sums) else np.asarray(sums))[:, :, None]
+    inverted = _invert((cut, terms if is_traced(rates, start) else None), rates, with_sink, time, terms)
+    sums = (inverted if is_traced(inverted) else np.asarray(inverted))[:, :, None]
     *changes, discounted = plain(sums[1:])
     # Chernoff's bound: the sink is reached by t with a probability of at most exp(s t) E[exp(-s T)].
     magnified = math.exp(DAMPING / 2) * discounted

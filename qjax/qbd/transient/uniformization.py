@@ -44,7 +44,7 @@ class Route(NamedTuple):
     stop: Int[np.ndarray, " legs"]
 
 
-def steps(mean: np.ndarray, legs: int) -> np.ndarray:
+def steps(mean: Array, legs: Array) -> Array:
     """At most so many are taken on some legs, whose q t add up to `mean`."""
     return mean + DEVIATIONS * np.sqrt(mean * legs) + FEWEST_TERMS * legs
 
