@@ -81,6 +81,14 @@ def test_a_slot_that_does_not_say_how_many_come_has_no_customer_measures():
         qjax.solve(model, "wait_tail(1)")
 
 
+def test_a_count_has_each_arrival_of_a_slot():
+    """Each slot starts and stops the period, so the count is the size of one slot's batch."""
+    measures = {"came": qjax.Count("arrival", lambda t, p: True, lambda t, p: True)}
+    model = slotted(LABELLED_BATCHES, bulk, 3, measures)
+    found = qjax.solve(model, ["mean_came", "came_moment(2)", "came_pmf(2)"]).measures
+    assert_allclose(list(found.values()), [0.4, 0.6, 0.1], rtol=1e-9)
+
+
 def test_joins_picks_the_transitions_that_bring_a_customer():
     queue = Queue("arrival", lambda s, p: {"departure": min(s.n, 1)})
 

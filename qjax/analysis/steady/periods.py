@@ -52,7 +52,7 @@ class PassagePlan:
         self.given = measure.given if isinstance(measure, Period) else None
         start, stop = generator.picked(name, measure.start), generator.picked(name, measure.stop)
         wanted = generator.picked(name, self.given) if self.given else stop
-        counted = generator.picked(name, measure.counted) if isinstance(measure, Count) else np.zeros_like(stop)
+        counted = generator.times_picked(name, measure.counted) if isinstance(measure, Count) else np.zeros_like(stop)
         self.passage = Passage(generator.chain, Marks(start, stop, wanted, counted), generator.rates.size)
         self.numbers = self.passage.numbers
         # Killing takes ticks from a fixed time that runs within the period.
