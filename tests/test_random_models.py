@@ -1,7 +1,7 @@
 """A quick sample of random models. `python -m random_models`, in this folder, runs as many as you like."""
 
 import pytest
-from random_models.checks import AGREES, check_solution, check_structure, has_plain_rates
+from random_models.checks import AGREES, AGREES_WHERE_OFFERED, check_solution, check_structure, has_plain_rates
 from random_models.writing import random_model
 
 
@@ -10,6 +10,6 @@ def test_the_rates_and_rewards_are_those_of_the_plain_chain(seed):
     assert check_structure(random_model(seed)) == AGREES
 
 
-@pytest.mark.parametrize("seed", [0, 2, 3])
+@pytest.mark.parametrize("seed", range(8))
 def test_the_measures_and_their_gradient_are_those_of_the_plain_chain(seed):
-    assert check_solution(random_model(seed)) == AGREES
+    assert check_solution(random_model(seed)) in (AGREES, AGREES_WHERE_OFFERED)

@@ -52,7 +52,7 @@ def params_of(written):
     if matrices := params.get("arrivals"):
         params["arrivals"] = qjax.MAP(*matrices) if len(matrices) == 2 else qjax.BMAP(matrices)
     if service := params.get("service"):
-        params["service"] = qjax.PH(*service)
+        params["service"] = qjax.Fixed(1.0) if service == "fixed" else qjax.PH(*service)
     return params
 
 
@@ -176,7 +176,8 @@ def _high_enough(written):
 
 
 def _plain_measures(plain):
-    return plain.measures() | (queue_measures(plain) if plain.model.queue else {})
+    follows_customers = plain.model.queue and not plain.rules.fixed_time
+    return plain.measures() | (queue_measures(plain) if follows_customers else {})
 
 
 def _solve_what_is_offered(model, names, params):

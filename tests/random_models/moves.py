@@ -31,6 +31,7 @@ class Move(NamedTuple):
     rate: float
     server: int | None = None  # whose service ends, counted from the oldest
     counts: tuple | None = None  # in a slot: those served, who rejoin, abandon, are removed and enter
+    rings: bool = False  # whether it ends a fixed time; its rate is then a probability
 
     @property
     def after(self):
@@ -85,7 +86,10 @@ class Rules:
             matrices = np.array(params["arrivals"], float)
             customers = sum(size * matrix.sum(1) for size, matrix in enumerate(matrices))
             self._arrivals = matrices * params["rate_in"] / (stationary(matrices.sum(0)) @ customers)
-        if "service" in params:
+        self.fixed_time = 1 / params["rate_out"] if params.get("service") == "fixed" else None
+        if self.fixed_time:
+            self._first, self._service = np.ones(1), -np.ones((1, 1))
+        elif "service" in params:
             self._first, generator = map(np.array, params["service"])
             self._service = generator * params["rate_out"] * (self._first @ np.linalg.inv(-generator)).sum()
 
@@ -112,7 +116,7 @@ class Rules:
                 if rate > 0:
                     yield from self._landing(full, labels, Full(after, full.services, phase), rate * chance)
         for server in range(len(full.services)):
-            yield from self._of_a_server(full, server)
+            yield from (move._replace(rings=bool(self.fixed_time)) for move in self._of_a_server(full, server))
 
     def _batch(self, state, size):
         """Its customers come one after another."""
@@ -144,7 +148,7 @@ class Rules:
         endings = self._transitions(target.state)["service"]
         servers = endings[0][1].servers if endings else 0
         kept = target.services[:servers]
-        for started in itertools.product(range(2), repeat=servers - len(kept)):
+        for started in itertools.product(range(len(self._first)) if servers else (), repeat=servers - len(kept)):
             chance = math.prod(self._first[phase] for phase in started)
             landed = target._replace(services=kept + started)
             yield Move(min(labels, default=None), labels, full.state, landed, rate * chance, server)

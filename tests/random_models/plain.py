@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
 import scipy.sparse.linalg
+import scipy.stats
 from cut_chain import stationary
 
 from random_models.moves import Rules, as_tuple
@@ -29,6 +30,7 @@ class PlainChain:
         self.source = np.array([place for place, _ in inside])
         self.target = np.array([number[move.target] for move in self.moves])
         self.rate = np.array([move.rate for move in self.moves])
+        self.rings = np.array([move.rings for move in self.moves])
         self.level = np.array([full.state.n for full in self.states])
 
     def _reached(self):
@@ -40,24 +42,37 @@ class PlainChain:
             known.update(new)
         return found
 
+    def _matrix(self, moves):
+        cells = self.source[moves], self.target[moves]
+        return scipy.sparse.coo_array((self.rate[moves], cells), (len(self.states),) * 2).toarray()
+
     @functools.cached_property
+    def _long_run(self):
+        """By state: its probability, and how often a fixed time ends in it. None with several closed classes.
+
+        A whole fixed time is one step, so a state in which one runs first gets the rate at which one starts there.
+        """
+        rates = self._matrix(~self.rings)
+        stays, ends = np.eye(len(rates)), np.zeros_like(rates)
+        if self.rules.fixed_time:
+            runs = np.array([bool(full.services) for full in self.states])
+            own = np.ix_(runs, runs)
+            ends[own], stays[own] = _over(self.rules.fixed_time, rates[own] - np.diag(rates[runs].sum(1)))
+            rates[own] = 0
+            rates = stays @ rates + ends @ self._matrix(self.rings)
+        weights = _of_the_closed_class(rates)
+        if weights is None:
+            return None, None
+        return np.array([weights @ stays, weights @ ends]) / (weights @ stays).sum()
+
+    @property
     def probabilities(self):
-        """By state, or None if the chain has several closed classes."""
-        rates = scipy.sparse.coo_array((self.rate, (self.source, self.target)), (len(self.states),) * 2).toarray()
-        _, component = scipy.sparse.csgraph.connected_components(rates != 0, connection="strong")
-        leaves = component[self.source] != component[self.target]
-        closed = set(component) - set(component[self.source[leaves]])
-        if len(closed) > 1:
-            return None
-        inside = component == closed.pop()
-        found = np.zeros(len(rates))
-        found[inside] = stationary(rates[np.ix_(inside, inside)])
-        return found
+        return self._long_run[0]
 
     @functools.cached_property
     def flows(self):
         """How often each move is made."""
-        return self.probabilities[self.source] * self.rate
+        return self._long_run[1 * self.rings, self.source] * self.rate
 
     def weight(self, picker, move):
         if callable(picker):
@@ -129,3 +144,29 @@ class Absorbing:
             tail = scipy.sparse.linalg.expm_multiply(self.generator * TIMES[time], ones)
         names = f"{name}_moment(1)", f"{name}_moment(2)", f"{name}_tail({TIMES[time]})"
         return dict(zip(names, [starts @ mean, starts @ second, starts @ tail], strict=True))
+
+
+def _of_the_closed_class(rates):
+    _, component = scipy.sparse.csgraph.connected_components(rates != 0, connection="strong")
+    source, target = component[np.array(np.nonzero(rates))]
+    closed = set(component) - set(source[source != target])
+    if len(closed) > 1:
+        return None
+    inside = component == closed.pop()
+    found = np.zeros(len(rates))
+    found[inside] = stationary(rates[np.ix_(inside, inside)])
+    return found
+
+
+def _over(time, generator):
+    """exp(generator * time) and its integral, by uniformization, which keeps small entries right."""
+    rate = 1 - generator.diagonal().min(initial=0)
+    counts = np.arange(int(3 * rate * time) + 40)
+    step = scipy.sparse.csr_array(np.eye(len(generator)) + generator / rate)
+    power, at_the_end, integral = np.eye(len(generator)), 0, 0
+    poisson = scipy.stats.poisson(rate * time)
+    for exactly, more in zip(poisson.pmf(counts), poisson.sf(counts), strict=True):
+        at_the_end = at_the_end + exactly * power
+        integral = integral + more / rate * power
+        power = step @ power
+    return at_the_end, integral

@@ -53,6 +53,7 @@ class _Writer:
         self.random = random.Random(seed)
         self.kind = self.random.choice(["general", "general", "queue", "queue", "slots"])
         self.phases = self.random.choice(PHASES)
+        self.fixing = random.Random(f"fixed {seed}")
         self.processes = {}
         self.queue_options = None
 
@@ -117,6 +118,11 @@ class _Writer:
         generator = [[-2, self.random.choice([2, draw(0, 1)])], [0, -draw(1.5, 3)]]
         self.processes |= {"service": ([first, 1 - first], generator), "rate_out": draw(1.7, 2.4)}
 
+    def fix_service(self):
+        """Now and then. It must be one service at a time, at speed 1."""
+        if self.fixing.random() < 0.5:
+            self.processes["service"] = "fixed"
+
     def general(self):
         arrivals = self.arrivals()
         departures = [
@@ -127,6 +133,8 @@ class _Writer:
         if self.chance(0.3):
             self.draw_service()
             event = self.fill("p.service", "p.service(speed=1 + U)", "p.service(speed=2) * ((1 + U) / 2)")
+            if event == "p.service":
+                self.fix_service()
             departures = [f'if n: yield Transition("departure", {event}, n=s.n - 1{self.switch()})']
         return [
             self.fill(
@@ -159,6 +167,8 @@ class _Writer:
             self.draw_service()
             busy = self.fill("min(n, 1)", "min(n, 1)", "min(n, 2)")
             event = f"p.service(speed={speed}, servers={busy})"
+            if speed == "1" and busy == "min(s.n, 1)":
+                self.fix_service()
         elif kind == "shared":
             busy = self.fill("n", "min(n, p.size)")
             event = f"p.mu * {speed} * (s.n > 0)"
@@ -232,14 +242,15 @@ class _Writer:
 
     def measures(self):
         picker = self.fill("(t.after.n > t.before.n) * U", "(t.before.n - t.after.n) * (t.label != 'arrival') * U")
+        laws = 0 if self.processes.get("service") == "fixed" else 0.2
         return [
             f"bounded=Mean(lambda s, p: {self.factor()})",
             f"growing=Mean(lambda s, p: ({self.fill(*GROWING)}) * {self.fill('1', 'U')})",
             'came=Flow("arrival")',
             'served=Flow("departure")',
             f"weighted=Flow(lambda t, p: {self.of_a_transition(picker)})",
-            *self.some(0.2, 'gap=Period("arrival", "departure")', 'gap=Period("departure", "departure")'),
-            *self.some(0.2, 'count=Count("arrival", "departure", "departure")'),
+            *self.some(laws, 'gap=Period("arrival", "departure")', 'gap=Period("departure", "departure")'),
+            *self.some(laws, 'count=Count("arrival", "departure", "departure")'),
         ]
 
     def model(self):
