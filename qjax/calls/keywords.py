@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
+from qjax.calls.schedules import Schedule
 from qjax.distributions import ARRIVALS, SERVICES
 from qjax.errors import InputError, unknown_name
 from qjax.language import Choice, Model, Service
@@ -36,6 +37,8 @@ def read_keywords(model: Model, params: Mapping[str, Any]) -> dict[str, Any]:
 def read_value(name: str, parameter: Parameter, values: Mapping[str, Any]) -> Any:
     """A choice as its option, and a process as an object or a catalogue name. Its entries may use the other values."""
     value = values[name]
+    if isinstance(value, Schedule):
+        raise InputError(f"{name} is a Schedule, and so has no steady state. Use qjax.transient.")
     if isinstance(parameter, Choice) and isinstance(value, str | int | float):
         return read_choice(name, parameter, value)
     if parameter.is_process and isinstance(value, str):

@@ -1,5 +1,6 @@
 """Evaluating many expressions at many levels: all that share a template take one array operation between them."""
 
+import functools
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from types import ModuleType
@@ -104,6 +105,11 @@ class Table:
                 )
             first += len(group)
 
+    @functools.cached_property
+    def names(self) -> frozenset[str]:
+        """Of the arrays that it reads."""
+        return frozenset().union(*(_names_in(group.template) for group in self._groups))
+
     def evaluate(
         self, arrays: Mapping[str, Any], batch: tuple[int, ...], xp: ModuleType = jnp
     ) -> Float[Array, "... columns"]:
@@ -156,6 +162,13 @@ def is_steep(value: Expr) -> bool:
     if not value.degree or value.operation is None:
         return False
     return value.operation.name in STEEP or any(map(is_steep, value.operands))
+
+
+def _names_in(template: tuple) -> frozenset[str]:
+    head, *rest = template
+    if head in ("scalar", "entry"):
+        return frozenset(rest[:1])
+    return frozenset() if head in ("level", "constant") else frozenset().union(*map(_names_in, rest))
 
 
 def _evaluate(group: _Group, read: Callable[..., Any], apply: Callable[..., Any], held: Array | None = None) -> Any:

@@ -171,10 +171,9 @@ def chunk_size(study: Study, memory_bytes: int, pass_bytes: int | None = None) -
     if study.day:  # a day that a chunk cuts is solved whole on both sides
         return _LARGEST_CHUNK_OF_DAYS
     solver_bytes = 1
+    measures = ("mean_level",) if study.transient else study.measures_to_solve
     for bounds, params in _typical_calls(study):
-        solver_bytes = max(
-            solver_bytes, analysis.bytes_per_point(study.model, study.measures_to_solve, bounds, **params)
-        )
+        solver_bytes = max(solver_bytes, analysis.bytes_per_point(study.model, measures, bounds, **params))
     columns = 1 + len(study.design.columns) + len(_blanks(study))
     solves = _SOLVES_PER_OPTIMUM if study.optimize else 1
     size = min(

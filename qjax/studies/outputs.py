@@ -56,6 +56,8 @@ def read_measures(value: object, scope: Scope) -> tuple[str, ...]:
 def read_columns(table: object, scope: Scope, more_names: list[str]) -> dict[str, Expression]:
     """Each may use those above it."""
     columns: dict[str, Expression] = {}
+    for key in as_table(table):
+        scope.give_way_to(new_name(key))
     taken = {*scope.parameters, *scope.places, *scope.measures, *scope.families, *RESERVED, LABEL, *more_names}
     taken |= {ERROR_BOUND} if TIME in more_names else set()
     for key, text in as_table(table).items():

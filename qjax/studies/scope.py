@@ -77,13 +77,17 @@ class Scope:
     def _claim(self, name: str, place: str) -> str:
         if name in self.places:
             raise InputError(f"{name!r} is given twice: in {self.places[name]} and in {place}. Keep one.")
-        if name not in self.parameters and name not in self.model.offers:  # a supplied measure gives way
-            self.measures = [it for it in self.measures if it != name]
-            self.families = [it for it in self.families if it != name]
+        self.give_way_to(name)
         if name not in self.parameters and name in (*self.measures, *self.families, *RESERVED):
             raise InputError(f"{name!r} is a result of the model, so it cannot be given. Use another name.")
         self.places[name] = place
         return name
+
+    def give_way_to(self, name: str) -> None:
+        """A measure that only a transient supplies gives way to a name of the user's."""
+        if name not in self.model.offers:
+            self.measures = [it for it in self.measures if it != name]
+            self.families = [it for it in self.families if it != name]
 
     def numbers(self) -> list[str]:
         return [name for name in dict.fromkeys([*self.parameters, *self.places]) if self.is_numeric(name)]

@@ -69,6 +69,10 @@ def read_study(source: str | os.PathLike[str] | Mapping[str, Any] | Study) -> St
 def _read(content: Mapping[str, Any], folder: Path) -> Study:
     model, source, tables = _model_and_tables(content, folder)
     scope = Scope(model, over_time="day" in tables or "transient" in tables)
+    if "transient" in tables:  # a column of its points may have the name of a measure that it does not ask for
+        for name in [*scope.measures, *scope.families]:
+            if name not in str(tables.get("measures")):
+                scope.give_way_to(name)
     reader = InputReader(tables, scope, folder)
     optimize = transient = day = None
     if "optimize" in tables:

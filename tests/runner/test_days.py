@@ -60,6 +60,20 @@ def test_a_sweep_beside_the_report_and_an_interval_with_no_calls():
     assert_allclose(table["misses"][:10:2], DAY["calls"][:5] * (1 - np.array(LEVELS[:5])), atol=1e-7)
 
 
+def test_a_day_runs_on_dask():
+    distributed = pytest.importorskip("distributed")
+    options = {"n_workers": 1, "processes": False, "dashboard_address": None}
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        table = qjax.sweep(study(DAY), scheduler=client, chunk_size=4, progress=False)
+    assert_allclose(table[LEVEL], LEVELS, atol=1e-8)
+
+
+def test_a_supplied_measure_gives_way_to_a_column():
+    over_time = {"model": "mmc", "params": {"lam": 1, "mu": 1, "c": 1}, "transient": {"times": [0]}}
+    assert qjax.sweep(over_time | {"columns": {"p_abandon": "p_empty"}}, progress=False)["p_abandon"].tolist() == [1]
+    assert qjax.sweep(over_time | {"measures": ["service_level(1)"]}, progress=False)["service_level(1)"][0] == 1
+
+
 def test_the_commands_plan_a_day_and_draw_it(tmp_path):
     DAY[:3].assign(Queue="sales", calls=[3, 7, 2]).drop(columns="c").to_csv(tmp_path / "report.csv", index=False)
     plan = f'[optimize]\nminimize = "c"\nsubject_to = ["{LEVEL} >= 0.8"]\nover = {{ c = [1, 12] }}\n'

@@ -17,7 +17,6 @@ from qjax.calls.schedules import Times
 from qjax.calls.validity import check_point, faults, rows_of
 from qjax.calls.zero_limits import NEAR_ZERO
 from qjax.compiler.events import KILLING
-from qjax.expressions.reading import names_in, values_of
 from qjax.expressions.table import Table
 from qjax.plan.system import ModelSystem
 from qjax.qbd.transient.legs import Legs, overshot
@@ -89,7 +88,7 @@ class Course:
         return arrays | {KILLING: np.zeros((1, 1, 1))}
 
     def values(self, table: Table, times: Times) -> Float[Array, "#points #times columns"]:
-        distinct, place = self._distinct(names_in(table), times)
+        distinct, place = self._distinct(table.names, times)
         values = _evaluate(table, self.parameters(distinct))
         return values if values.shape[1] == 1 or place is None else values[:, place]
 
@@ -165,5 +164,5 @@ def _blocks(lists: list[Times], numbers_a_time: int) -> list[Times]:
 
 
 def _evaluate(table: Table, arrays: Arrays) -> Array:
-    read = [arrays[name] for name in names_in(table)]
-    return values_of(table, arrays, np.broadcast_shapes((1, 1), *(x.shape[:2] for x in read)), namespace(*read))
+    read = [arrays[name] for name in table.names]
+    return table.evaluate(arrays, np.broadcast_shapes((1, 1), *(x.shape[:2] for x in read)), namespace(*read))

@@ -19,7 +19,6 @@ from qjax.calls.schedules import Times
 from qjax.compiler.seating import traffic_of
 from qjax.compiler.uniform_line import uniform_line
 from qjax.errors import NotOfferedError
-from qjax.expressions.reading import names_in
 from qjax.language.measures import Picker
 from qjax.limits import MAX_TAGGED_STATES
 from qjax.plan.system import ModelSystem
@@ -80,7 +79,7 @@ class TaggedChain:
         # The last node stands for being served at once.
         self.first = np.where(journey.first_node < 0, self.size, journey.first_node)
         self.overflowing = overflows(line.chain)[journey.move]
-        self.names = names_in(self.rates) | names_in(self.seats)
+        self.names = self.rates.names | self.seats.names
 
     def edge_rates(self, course: Course, times: Times) -> Float[Array, "#points #times edges"]:
         """The last is a rate of 1, at which time is earned."""
@@ -235,7 +234,7 @@ class Cohort:
         before_change = np.flatnonzero(np.diff(legs.epoch) * (np.diff(legs.span) == 0))
         factor = np.zeros(len(legs.span), int)
         ones = np.ones((len(self.course), 1, copies * self.chain.size + 1))
-        if not before_change.size or not self.timeline.only(names_in(self.chain.seats)).varying:
+        if not before_change.size or not self.timeline.only(self.chain.seats.names).varying:
             return ones, factor
         _, first, place = np.unique(legs.epoch[before_change], return_index=True, return_inverse=True)
         factor[before_change] = place + 1

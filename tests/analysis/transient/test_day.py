@@ -215,6 +215,20 @@ def test_slots():
     assert_allclose(found.measures["mean_level"], [means[:2].mean(), means[2:].mean()])
 
 
+def test_a_wait_in_slots():
+    def transitions(s, p):
+        if s.n > 0:
+            yield qjax.Transition("departure", p.mu, n=s.n - 1)
+        yield qjax.Transition("arrival", 0.1, n=s.n + 1)
+
+    queue = qjax.Queue("arrival", lambda s, p: {"departure": s.n > 0})
+    options = {"start": {"n": 0}, "transitions": transitions, "queue": queue, "time": "discrete"}
+    model = qjax.Model("slotted", parameters={"mu": qjax.Real(high=0.9)}, **options)
+    # One who arrives in slot 0 behind one other waits through slot 1, and then for a geometric time.
+    found = qjax.transient(model, 0, 1, ["wait_cdf(2)", "mean_wait"], mu=Schedule([0, 1, 2], [0.9, 0.5, 0.25]))
+    assert_allclose(list(found.measures.values()), [1 - 0.5 * 0.75, 1 + 0.5 * 4])
+
+
 def test_starts():
     whole = qjax.transient("erlang_a", [3], **day()).measures["mean_level"]
     morning = pickle.loads(pickle.dumps(qjax.transient("erlang_a", Intervals([0, 1, 2]), **day())))
@@ -264,6 +278,7 @@ def test_derivatives_by_a_function_and_of_the_steady_start():
         (lambda: Schedule([8, 9], [1, 2]), "must be 0"),
         (lambda: Schedule([0, 2], [1, 2], period=2), "period must be"),
         (lambda: Intervals([1]), "two edges"),
+        (lambda: qjax.solve("erlang_a", **day()), "Use qjax.transient"),
         (lambda: qjax.transient("erlang_a", [1], **day(lam=Schedule([0, 4], [1, -1]))), "At time 4: lam must be"),
         (lambda: qjax.transient("erlang_a", [9], **day(lam=lambda t: 1 + 2 * np.sin(t))), "At time 3.*lam must be"),
         (lambda: qjax.transient("erlang_a", [1], **day(c=Schedule([0], [2.5]))), "c must be a whole"),
