@@ -17,7 +17,7 @@ from jaxtyping import Float
 
 from qjax.kernels import matmul
 from qjax.qbd.chain import Chain
-from qjax.qbd.poisson_ticks import log_factorials
+from qjax.qbd.poisson_ticks import tick_probabilities
 from qjax.qbd.steady_state import SteadyState
 
 
@@ -89,15 +89,10 @@ class Crommelin:
         def add_tick(later: Array, chance: Array) -> tuple[Array, None]:
             return self.after_a_tick(later).at[:, :, 0].add(chance[:, None, None] * np.eye(phases)), None
 
-        chances = self.tick_probabilities(jnp.ones((points, 1)))[:, 0]
+        chances = tick_probabilities(tick_rate, jnp.ones((1, 1)), layout.ticks)[:, 0]
         nothing = jnp.zeros((points, phases, layout.arrivals, phases))
         arrivals, _ = lax.scan(add_tick, nothing, chances.T, reverse=True)
         self.steady = SteadyState(layout.chain, arrivals.reshape(points, -1))
-
-    def tick_probabilities(self, time: Float[Array, "points times"]) -> Float[Array, "points times ticks"]:
-        """Of each number of ticks within a positive share of a service time."""
-        mean = (self.tick_rate[:, None] * time)[..., None]
-        return jnp.exp(np.arange(self.layout.ticks) * jnp.log(mean) - mean - log_factorials(self.layout.ticks))
 
     def after_a_tick(self, later: Float[Array, "points phases arrivals last"]) -> Array:
         """Values by first phase and number of arrivals, with one more tick in front."""

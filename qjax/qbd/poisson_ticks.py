@@ -14,7 +14,9 @@ regenerative solution, with exp(Q D) and its integral summed by uniformization w
 import functools
 import math
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Float
 
 # The counter stops at its last value, which a time reaches with at most this probability.
@@ -22,14 +24,22 @@ NEGLIGIBLE = 1e-18
 COUNTER_SIZES = (32, 48, 64, 96, 128, 192, 256, 384, 512, 768)
 
 
-def log_factorials(count: int) -> Float[np.ndarray, " count"]:
+def _log_factorials(count: int) -> Float[np.ndarray, " count"]:
     return np.array([math.lgamma(k + 1) for k in range(count)])
 
 
 def _poisson(mean: float, size: int) -> Float[np.ndarray, " ticks"]:
     """Far enough beyond `size` for the sums from there on."""
     ticks = np.arange(2 * size + 64)
-    return np.exp(ticks * math.log(mean) - mean - log_factorials(len(ticks)))
+    return np.exp(ticks * math.log(mean) - mean - _log_factorials(len(ticks)))
+
+
+def tick_probabilities(
+    rate: Float[Array, " points"], share: Float[Array, "points times"], size: int
+) -> Float[Array, "points times size"]:
+    """Of each number of ticks within a positive share of the time."""
+    mean = (rate[:, None] * share)[..., None]
+    return jnp.exp(np.arange(size) * jnp.log(mean) - mean - _log_factorials(size))
 
 
 @functools.cache

@@ -11,8 +11,9 @@ from jax import Array
 from qjax.analysis.steady import identities
 from qjax.analysis.steady.cut_error import SAFETY, CutError
 from qjax.analysis.steady.periods import Distribution, PassagePlan
+from qjax.analysis.steady.single_server import SingleServerPlan, has_one_fixed_server
 from qjax.analysis.steady.slope_error import without_answer
-from qjax.analysis.steady.statistics import MOMENTS, level_statistic, moments, where_it_exists
+from qjax.analysis.steady.statistics import MOMENTS, level_statistic, moments, time_statistic, where_it_exists
 from qjax.analysis.steady.waits import WaitPlan
 from qjax.arrays import Arrays
 from qjax.compiler.generator import Generator
@@ -38,6 +39,9 @@ __all__ = ["G_MATRIX", "R_MATRIX", "STATES", "Evaluated", "Evaluation", "Request
 R_MATRIX, G_MATRIX, STATES = "#R", "#G", "#states"
 
 
+Plan = PassagePlan | WaitPlan | SingleServerPlan
+
+
 class Evaluated(NamedTuple):
     """`error_bound` and `better_cut` are None where nothing rests on a cut."""
 
@@ -52,12 +56,14 @@ def offers_needed(system: System, requests: Sequence[Request], arrays: Arrays) -
 
 
 @functools.lru_cache(maxsize=256)
-def _plan(generator: Generator, name: str, measure: Period | Count | Wait, kernel: str) -> PassagePlan | WaitPlan:
+def _plan(generator: Generator, name: str, measure: Period | Count | Wait, kernel: str) -> Plan:
     """`kernel` is part of the key because a plan's need of memory depends on it."""
-    return WaitPlan(generator, name, measure) if isinstance(measure, Wait) else PassagePlan(generator, name, measure)
+    if not isinstance(measure, Wait):
+        return PassagePlan(generator, name, measure)
+    return (SingleServerPlan if has_one_fixed_server(generator) else WaitPlan)(generator, name, measure)
 
 
-def plan_for(system: System, offer: Offer) -> PassagePlan | WaitPlan | None:
+def plan_for(system: System, offer: Offer) -> Plan | None:
     if not isinstance(offer.measure, Period | Count | Wait):
         return None
     assert isinstance(system, ModelSystem)
@@ -252,9 +258,9 @@ class Evaluation:
         if isinstance(law, CountLaw) or (isinstance(law, SlotLaw) and offer.statistic == "pmf"):
             return where_it_exists(exists, law.pmf(arguments.astype(int)))
         wanted = exists & self.solved
-        value, accurate = law.quantile(arguments, wanted) if offer.statistic == "quantile" else law.tail(arguments)
+        value, accurate = time_statistic(law, offer, arguments, wanted)
         self.accurate &= accurate.all(-1) | ~wanted
-        return where_it_exists(exists, jnp.where(accurate, 1 - value if offer.statistic == "cdf" else value, jnp.nan))
+        return where_it_exists(exists, value)
 
     def _distribution(self, offer: Offer) -> Distribution:
         if offer.measure not in self.laws:

@@ -1,5 +1,7 @@
 """Reading the statistic that a measure names from a law."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -8,11 +10,12 @@ from qjax.language.measure_names import Offer
 from qjax.qbd.laws.inversion import CountLaw, TimeLaw
 from qjax.qbd.laws.slots import SlotLaw
 from qjax.qbd.levels import LevelLaw
+from qjax.qbd.waits.whole_services import WholeServicesLaw
 
 MOMENTS = ("mean", "var", "moment")
 
 
-def moments(law: LevelLaw | TimeLaw | CountLaw | SlotLaw, offer: Offer, powers: np.ndarray) -> Array:
+def moments(law: LevelLaw | TimeLaw | CountLaw | SlotLaw | WholeServicesLaw, offer: Offer, powers: np.ndarray) -> Array:
     if offer.statistic == "moment":
         return jnp.stack([law.moment(int(power)) for power in powers], axis=-1)
     if offer.statistic == "mean":
@@ -25,6 +28,14 @@ def level_statistic(law: LevelLaw, offer: Offer, arguments: np.ndarray) -> Array
     if offer.statistic in MOMENTS:
         return moments(law, offer, arguments)
     return getattr(law, str(offer.statistic))(arguments if offer.statistic == "quantile" else arguments.astype(int))
+
+
+def time_statistic(
+    law: TimeLaw | SlotLaw | WholeServicesLaw, offer: Offer, arguments: Any, wanted: Array
+) -> tuple[Array, Array]:
+    """A `cdf`, `tail` or `quantile` at the points that are `wanted`, and which of its values are accurate."""
+    value, accurate = law.quantile(arguments, wanted) if offer.statistic == "quantile" else law.tail(arguments)
+    return jnp.where(accurate, 1 - value if offer.statistic == "cdf" else value, jnp.nan), accurate
 
 
 def where_it_exists(exists: Array, value: Array) -> Array:

@@ -10,9 +10,7 @@ The argument is that of Franx for M/D/c.
 """
 
 import functools
-import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -22,20 +20,14 @@ from qjax.kernels import matmul
 from qjax.qbd.chain import TOO_RARE
 from qjax.qbd.crommelin import Crommelin
 from qjax.qbd.tail import LONGEST_LEAP_BITS
-
-ByTime = Float[Array, "points times"]
-ByTicks = Float[Array, "points times ticks"]
-
-# The distribution jumps at whole service times, so a time that rounding has put just below one is taken to be at it.
-ROUNDING = 1e-14
-LONGEST = 2.0**LONGEST_LEAP_BITS - 2
-HALVINGS = 52
+from qjax.qbd.waits.whole_services import ByTicks, ByTime, TickedWait
 
 
-class FranxWait:
+class FranxWait(TickedWait):
     """`arrival_rate` is the number of customers in a service time."""
 
     def __init__(self, queue: Crommelin) -> None:
+        super().__init__(queue.tick_rate, queue.layout.ticks)
         self.queue = queue
         self.layout = layout = queue.layout
         by_size = queue.rates[:, 1:].sum(-1).mT
@@ -50,60 +42,13 @@ class FranxWait:
         self._ahead = ahead[..., 0].transpose(1, 3, 2, 0).reshape(len(first), -1, layout.ticks)
         self._powers = lax.scan(_squared, queue.steady.tail.R, length=LONGEST_LEAP_BITS)[1]
 
-    def moment(self, power: int) -> Float[Array, " points"]:
-        """The integral of `power t^(power - 1)` times the tail, with t = (k - 1) + (1 - u) multiplied out."""
-        layout, points = self.layout, len(self._ahead)
-        if not power:
-            return jnp.ones(points)
-        nodes, widths = np.polynomial.legendre.leggauss(layout.ticks // 2 + power)
-        ticks = self.queue.tick_probabilities(jnp.asarray((1 + nodes[None]) / 2))
-        waiting = np.maximum(np.arange(layout.counts(power)) - layout.servers, 0)
+    def summed(self, power: int) -> Float[Array, "points ticks"]:
+        layout = self.layout
+        waiting = np.maximum(np.arange(layout.counts(power + 1)) - layout.servers, 0)
         rounds = (waiting[:, None] + np.arange(layout.arrivals)) // layout.servers
-        total = jnp.zeros(points)
-        for whole in range(power):
-            sums = np.r_[0, np.cumsum(np.arange(rounds.max(), dtype=float) ** whole)]
-            over_k = matmul(layout.differences(sums[rounds]), self.queue.weights(power), (True, False))
-            over_u = (ticks * (widths / 2 * ((1 - nodes) / 2) ** (power - 1 - whole))[:, None]).sum(1)
-            by_ticks = matmul(over_k.reshape(points, 1, -1), self._ahead)[:, 0]
-            total += power * math.comb(power - 1, whole) * (by_ticks * over_u).sum(-1)
-        return total
-
-    def tail(self, times: ByTime) -> ByTime:
-        whole = jnp.floor(times + ROUNDING * (1 + times))
-        inside = (whole >= 0) & (whole < LONGEST)
-        k = jnp.where(inside, whole + 1, 1)
-        found = self._at(self._given_ticks(k), k - jnp.where(inside, times, 0))
-        return jnp.where(inside, jnp.minimum(found, 1), jnp.where(times < 0, 1, jnp.where(times > 0, 0, jnp.nan)))
-
-    def quantile(self, probabilities: Float[Array, " times"]) -> ByTime:
-        """Halving finds k and then u. Newton's steps from there give the derivatives."""
-        beyond = jnp.broadcast_to(1 - probabilities, (len(self._ahead), len(probabilities)))
-        nothing = jnp.zeros(beyond.shape)
-
-        def halve_k(too_few: ByTime, step: Array) -> tuple[ByTime, None]:
-            k = too_few + step
-            return jnp.where(self._at(self._given_ticks(k + 1), nothing + 1) > beyond, k, too_few), None
-
-        k = 1 + lax.scan(halve_k, nothing, jnp.asarray(2.0 ** np.arange(LONGEST_LEAP_BITS - 1)), reverse=True)[0]
-        k = lax.stop_gradient(k)
-        tail_at = functools.partial(self._at, self._given_ticks(k))
-
-        def halve_u(u: ByTime, step: Array) -> tuple[ByTime, None]:
-            return jnp.where(tail_at(u + step) <= beyond, u + step, u), None
-
-        u = lax.stop_gradient(lax.scan(halve_u, nothing, jnp.asarray(0.5 ** np.arange(1, HALVINGS + 1)))[0])
-        at_start = tail_at(nothing + 1) <= beyond
-        between = (u > 0) & ~at_start
-        u = jnp.where(between, u, 1)
-        for _ in range(2):
-            tail, slope = jax.jvp(tail_at, (u,), (nothing + 1,))
-            steep = between & (slope > 1e-6 * tail)
-            u -= jnp.where(steep, tail - beyond, 0) / jnp.where(steep, slope, 1)
-        found = k - jnp.where(between | at_start, u, 0)
-        return jnp.where(beyond > 0, found, jnp.where(beyond == 0, jnp.inf, jnp.nan))
-
-    def _at(self, given_ticks: ByTicks, u: ByTime) -> ByTime:
-        return (given_ticks * self.queue.tick_probabilities(u)).sum(-1)
+        sums = np.r_[0, np.cumsum(np.arange(rounds.max(), dtype=float) ** power)]
+        over_k = matmul(layout.differences(sums[rounds]), self.queue.weights(power + 1), (True, False))
+        return matmul(over_k.reshape(len(over_k), 1, -1), self._ahead)[:, 0]
 
     @functools.cached_property
     def _windows(self) -> np.ndarray:
@@ -112,8 +57,7 @@ class FranxWait:
         above = np.arange(3 * stride)[:, None] - np.arange(2 * stride)
         return np.kron((above >= 0) & (above < stride), np.eye(self.layout.phases))
 
-    def _given_ticks(self, k: ByTime) -> ByTicks:
-        """The probability of a longer wait than k - u, given the number of ticks in u."""
+    def given_ticks(self, k: ByTime) -> ByTicks:
         layout, steady = self.layout, self.queue.steady
         needed = k.astype(int)[..., None] * layout.servers - np.arange(layout.arrivals)
         counts = jnp.where(needed > 0, needed + layout.servers, 0)

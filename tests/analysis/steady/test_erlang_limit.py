@@ -55,6 +55,18 @@ def test_a_point_that_is_stable_at_every_order_may_not_be_in_the_limit(no_exact_
     assert_allclose(solution.measures["p_busy"], [0.5, np.nan, np.nan, np.nan], rtol=1e-6)
 
 
+def test_a_point_past_the_longest_counter_is_extrapolated_even_under_jit():
+    def transitions(s, p):
+        yield Transition("flip", p.rate, side=not s.side)
+        yield Transition("start" if s.n == 0 else "end", p.lam if s.n == 0 else p.time, n=1 - s.n)
+
+    parameters = {"lam": Real(), "rate": Real(), "time": Service()}
+    model = Model("m", parameters=parameters, start={"n": 0, "side": False}, transitions=transitions)
+    solution = jax.jit(lambda lam: qjax.solve(model, "mean_level", lam=lam, rate=[1, 1e6], time=Fixed(2)))(0.5)
+    assert solution.ok.all()
+    assert_allclose(solution.measures["mean_level"], 0.5)
+
+
 def test_a_derivative_must_settle_too(no_exact_method):
     def transitions(s, p):
         if s.n == 0:

@@ -211,6 +211,24 @@ def test_a_finite_room():
     assert_exact(solution, [0.0166317478289464, 2.92243586631532])
 
 
+def test_the_wait_in_a_finite_room(kernel):
+    def transitions(s, p):
+        yield Transition("arrival", p.arrivals * (s.n < p.K), n=s.n + 1)
+        yield Transition("departure", p.service * (s.n > 0), n=s.n - 1)
+
+    room = model(transitions, "", queue=ONE_SERVER, parameters={"arrivals": Arrivals(), "K": Size()})
+    # With one place to wait, the first to come during a service waits for the rest of it.
+    measures = ["wait_tail(0.5)", "sojourn_cdf(3.5)", "wait_moment(1)", "mean_wait"]
+    solution = qjax.solve(room, measures, arrivals=qjax.PH.exponential(0.5), service=Fixed(2), K=2)
+    assert_exact(solution, [-np.expm1(-0.75), np.exp(-0.25), 2 / np.e, 2 / np.e])
+    if kernel == "native":
+        measures = ["wait_tail(1)", "wait_tail(2.3)", "sojourn_quantile(0.9)", "var_sojourn"]
+        times = {"arrivals": BMAP([[[-0.2]], [[0.1]], [[0.1]]]), "service": Fixed(1)}
+        assert_exact(
+            qjax.solve(room, measures, K=50, **times), qjax.solve("map_ph_c", measures, c=1, **times).measures.values()
+        )
+
+
 def test_a_timeout_beside_a_map():
     def transitions(s, p):
         yield Transition("send" if s.n == 4 else "join", p.arrivals, n=(s.n + 1) % 5)

@@ -98,16 +98,23 @@ def _with_traced_pace(method: Method, pace: ByPoint, task: Task) -> Outcome:
     return jax.lax.cond(needs_more, longer, functools.partial(solve, first), task.arrays)
 
 
+def _affordable_sizes(method: Method, task: Task) -> list[int]:
+    fitting = [size for size in COUNTER_SIZES if method.work(size) < np.inf]
+    return [size for size in fitting if size <= USUAL_SIZE or method.work(size) * task.points <= MOST_WORK]
+
+
+def known_to_be_out_of_reach(method: Method, task: Task) -> Rows:
+    """The points whose rates can be seen, before any is solved, to be too fast for the longest counter."""
+    pace = _fastest_pace(method, task)
+    return np.flatnonzero([] if is_traced(pace) else pace > tick_rates(_affordable_sizes(method, task)[-1])[0])
+
+
 def solve_exactly(method: Method, task: Task) -> Outcome:
     """A point that is out of the method's reach is `not_converged`."""
     pace = _fastest_pace(method, task)
     if is_traced(pace):
         return _with_traced_pace(method, pace, task)
-    sizes = [
-        size
-        for size in COUNTER_SIZES
-        if method.work(size) < np.inf and (size <= USUAL_SIZE or method.work(size) * task.points <= MOST_WORK)
-    ]
+    sizes = _affordable_sizes(method, task)
     # A point that no size reaches is still solved, to see whether it is valid.
     wanted = np.array([*sizes, sizes[0]])[np.searchsorted([tick_rates(size)[0] for size in sizes], pace)]
     if is_abstract(task.arrays, task.array):

@@ -13,7 +13,7 @@ from qjax.analysis.steady.evaluation import offers_needed
 from qjax.analysis.steady.fixed_times.counting import TAIL_WORK
 from qjax.analysis.steady.fixed_times.exact import largest_size
 from qjax.analysis.steady.fixed_times.outcomes import Outcome, Task, flat_outcome, run_batch
-from qjax.analysis.steady.statistics import level_statistic, where_it_exists
+from qjax.analysis.steady.statistics import MOMENTS, level_statistic, moments, time_statistic, where_it_exists
 from qjax.arrays import Arrays
 from qjax.calls.binding import FIXED
 from qjax.compiler.clocks import pace_of
@@ -33,6 +33,7 @@ from qjax.qbd.levels import LevelLaw, decay_rate
 from qjax.qbd.poisson_ticks import COUNTER_SIZES, tick_rates
 from qjax.qbd.tail import LONGEST_LEAP_BITS
 from qjax.qbd.waits.franx import FranxWait
+from qjax.qbd.waits.whole_services import WholeServicesLaw
 from qjax.status import INVALID, OK
 
 MOST_MOVES = 2**23
@@ -163,23 +164,9 @@ class _Measures:
         return FranxWait(self.solved)
 
     def _of_a_time(self, offer: Offer, measure: Wait, arguments: np.ndarray) -> Array:
-        wait, queue = self._wait, self.method.queue
-        speed = queue.speeds.evaluate(self.arrays, (self.points,))
-        service = float(measure.service)
-
-        def moment(power: int) -> Array:
-            terms = [math.comb(power, k) * wait.moment(k) for k in (range(power + 1) if service else [power])]
-            return sum(terms) / speed[:, 0] ** power
-
-        if offer.statistic == "mean":
-            value = moment(1)
-        elif offer.statistic == "var":
-            value = (wait.moment(2) - wait.moment(1) ** 2) / speed[:, 0] ** 2
-        elif offer.statistic == "moment":
-            value = jnp.stack([moment(int(power)) for power in arguments], axis=-1)
-        elif offer.statistic == "quantile":
-            value = (wait.quantile(jnp.asarray(arguments)) + service) / speed
-        else:
-            tail = wait.tail(arguments * speed - service)
-            value = 1 - tail if offer.statistic == "cdf" else tail
-        return where_it_exists(wait.arrival_rate > TOO_RARE, value)
+        speed = self.method.queue.speeds.evaluate(self.arrays, (self.points,))
+        law = WholeServicesLaw(self._wait, speed, measure.service)
+        exists = self._wait.arrival_rate > TOO_RARE
+        if offer.statistic in MOMENTS:
+            return where_it_exists(exists, moments(law, offer, arguments))
+        return where_it_exists(exists, time_statistic(law, offer, arguments, exists)[0])

@@ -11,7 +11,13 @@ from jax import Array
 
 from qjax.analysis.steady.fixed_times.counting import Counting
 from qjax.analysis.steady.fixed_times.erlang_limit import erlang_limit, largest_erlang_chain
-from qjax.analysis.steady.fixed_times.exact import Method, counter_arrays, solve_exactly
+from qjax.analysis.steady.fixed_times.exact import (
+    TOLERANCE,
+    Method,
+    counter_arrays,
+    known_to_be_out_of_reach,
+    solve_exactly,
+)
 from qjax.analysis.steady.fixed_times.fixed_service import FixedServers
 from qjax.analysis.steady.fixed_times.outcomes import Mask, Outcome, Task, Values, kept_where, laid_flat, seen
 from qjax.analysis.steady.running import Solved, solve_requests
@@ -99,9 +105,10 @@ def _by_method(method: Method, task: Task) -> Outcome:
     except InputError:  # past a limit, or a law that it does not offer. Any other cause is met again.
         return erlang_limit(task)
     if is_abstract(task.arrays, task.array):
-        return found
-    # One whose error is known has missed only an entry of the call's array, or lies too near instability.
-    rows = np.flatnonzero((seen(found.code) == NOT_CONVERGED) & ~(seen(found.error) <= 1e-9))
+        rows = known_to_be_out_of_reach(method, task)
+    else:
+        # One whose error is small has missed only an entry of the call's array, or lies too near instability.
+        rows = np.flatnonzero((seen(found.code) == NOT_CONVERGED) & ~(seen(found.error) <= TOLERANCE))
     return task.redone(rows, erlang_limit, found) if len(rows) else found
 
 
