@@ -18,6 +18,7 @@ from qjax.qbd.laws.inversion import CountLaw, TimeLaw
 from qjax.qbd.laws.passages import Marks, Passage
 from qjax.qbd.laws.slots import SlotLaw
 from qjax.qbd.steady_state import SteadyState
+from qjax.qbd.waits.whole_services import WholeServicesLaw
 
 
 class Distribution(NamedTuple):
@@ -27,7 +28,7 @@ class Distribution(NamedTuple):
     `cut_short` bounds how often one occurs that was not followed to its end.
     """
 
-    law: TimeLaw | CountLaw | SlotLaw
+    law: TimeLaw | CountLaw | SlotLaw | WholeServicesLaw
     rate: Float[Array, " points"]
     rate_above_0: Float[Array, " points"]
     discrepancy: Float[Array, " points"] | None = None
