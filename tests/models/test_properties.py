@@ -73,7 +73,9 @@ def standby_with_servers_at_work():
 
 
 def solved(model, point):
-    solution = qjax.solve(model, **point)
+    """A chain that must be cut gets one cut, as the extreme points would raise it to the limit."""
+    bounds = {"level": 256} if model in ("erlang_a", "classical_retrial") else None
+    solution = qjax.solve(model, None, bounds, **point)
     return solution.status.name, {name: np.asarray(value) for name, value in solution.measures.items()}
 
 
