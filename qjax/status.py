@@ -40,7 +40,7 @@ class Status:
     @property
     def ok(self) -> Any:
         """Whether each point has an answer."""
-        return self.code == OK
+        return self == OK
 
     @property
     def name(self) -> Any:
@@ -65,6 +65,8 @@ class Status:
             if other not in NAMES:
                 raise unknown_name("status", other, NAMES)
             other = NAMES.index(other)
+        if type(other) is int and isinstance(self.code, jax.Array) and not isinstance(self.code, jax.core.Tracer):
+            return jax.device_put(np.asarray(self.code) == other)  # JAX would compile this for each shape
         return self.code == (other.code if isinstance(other, Status) else other)
 
     def __ne__(self, other: object) -> Any:

@@ -48,14 +48,17 @@ def kernel(request, monkeypatch):
 
 
 @pytest.fixture
-def compilations():
-    """A list that grows by one for each program that JAX lowers."""
+def compilations(monkeypatch):
+    """A list that grows by one for each program that is made, for XLA or for the native runner."""
     import jax
 
-    lowered = []
+    from qjax.run import point_function
+
+    lowered, lower = [], point_function.lower
+    monkeypatch.setattr(point_function, "lower", lambda jaxpr: lowered.append({"fun_name": "program"}) or lower(jaxpr))
 
     def listen(event, *_, **details):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
+        if event.endswith("jaxpr_to_mlir_module_duration") and "split_results" not in details["fun_name"]:
             lowered.append(details)
 
     jax.monitoring.register_event_duration_secs_listener(listen)

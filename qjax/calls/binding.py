@@ -13,6 +13,7 @@ from qjax.calls.validity import VALID, check_point, largest_count
 from qjax.distributions import BMAP, MMAP, PH, Fixed, as_arrivals, as_service
 from qjax.distributions.checks import whole_number
 from qjax.errors import InputError, unknown_name
+from qjax.kernels import runs_natively
 from qjax.language import Model
 from qjax.language.parameters import rate_names
 from qjax.limits import MAX_LEVEL, MAX_POINTS_IN_MEMORY, MAX_THRESHOLD, PRINT_ROUNDING
@@ -24,7 +25,7 @@ FIXED = "#fixed"
 SMALLEST_BOUND = 8
 # Above this, bounds are finer than powers of two, as the levels that are not needed cost more than compiling.
 LARGEST_DOUBLED_BOUND = 1024
-# From so many points on, a whole threshold gets no more levels than it needs.
+# From so many points on, a whole threshold gets no more levels than it needs. A program serves any number.
 WORTH_AN_EXACT_BOUND = 4096
 
 
@@ -191,7 +192,7 @@ def _bound(name: str, parameter: Any, call: Call, bounds: Mapping[str, int]) -> 
     largest = max(largest, parameter.span[0])
     # Under a caller's `jit`, each value is compiled anyway.
     is_exact = is_traced(*call.arrays.values()) and is_compiling()
-    is_exact |= parameter.whole and math.prod(call.shape) >= WORTH_AN_EXACT_BOUND
+    is_exact |= parameter.whole and math.prod(call.shape) >= WORTH_AN_EXACT_BOUND and not runs_natively()
     own = max(math.ceil(largest), 1) if is_exact else rounded_bound(largest)
     return bounds.get(name, min(own, math.ceil(parameter.span[1])))
 

@@ -30,10 +30,16 @@ def at_unit_rate(process: Process, classes: int) -> UnitProcess:
     if found := _known.get(process, {}).get(classes):
         return found
     found = _at_unit_rate(process, classes)
-    # A process that JAX has put together may hold a caller's own arrays, which may change.
-    if all(isinstance(leaf, np.ndarray) and not leaf.flags.writeable for leaf in jax.tree.leaves(process)):
+    if is_immutable(process):
         _known.setdefault(process, {})[classes] = found
     return found
+
+
+def is_immutable(process: Process) -> bool:
+    """A process that JAX has put together may hold a caller's own arrays, which may change."""
+    return process in _known or all(
+        isinstance(leaf, np.ndarray) and not leaf.flags.writeable for leaf in jax.tree.leaves(process)
+    )
 
 
 def _at_unit_rate(process: Any, classes: int) -> UnitProcess:

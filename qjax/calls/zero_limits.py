@@ -64,7 +64,8 @@ class ZeroLimits:
         for name in zeros:
             moved = self._at_limit[:, None] & (arrays[name] == 0)
             # Rounding would swamp the derivative by this parameter. The root makes it NaN, and leaves the others.
-            near = NEAR_ZERO + 0 * jnp.sqrt(jnp.where(moved, arrays[name], 1.0))
+            root = jnp.sqrt(jnp.where(moved, arrays[name], 1.0))
+            near = NEAR_ZERO + (root - root)
             self.arrays[name] = jnp.where(moved, near, self.arrays[name])
 
     def rounded(self, values: Array, offer: Offer | None) -> Array:

@@ -186,6 +186,17 @@ class Generator:
         """The level up to which the chain, and a measure's functions, are known to be right; FAR if for ever."""
         return min(self.extent.known_to.get(None, FAR), self.extent.known_to.get(measure, FAR))
 
+    def __str__(self) -> str:
+        chain = self.chain
+        lines = [f"Generator of {self.model.name}: {len(chain.level):,} states and {len(chain.rate):,} moves."]
+        for family in self.families:
+            step = family.timed.step
+            low, high = family.levels[[0, -1]].tolist()
+            levels = f"{low} and above" if low > self.top else str(low) if low == high else f"{low} to {high}"
+            target = self.rules.describe(step.lands(low), step.after)
+            lines.append(f"  level {levels}: {self.rules.describe(low, family.stretch.phase, step.label)} -> {target}")
+        return "\n".join(lines)
+
     def describe(self, move: int) -> str:
         family = self.families[self.family_of_move[move]]
         level = int(self.chain.level[self.chain.source[move]])

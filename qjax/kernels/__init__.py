@@ -4,7 +4,7 @@ Every operation takes any leading batch axes and real or complex numbers, and co
 """
 
 from qjax.kernels import derivatives  # noqa: F401  (it gives the operations their rules)
-from qjax.kernels.choice import default_device, runs_natively, selected_kernel
+from qjax.kernels.choice import check_runtime, default_device, runs_natively, selected_kernel
 from qjax.kernels.operations import (
     geometric,
     is_costly,
@@ -30,6 +30,7 @@ __all__ = [
     "ClockedPattern",
     "Support",
     "Terms",
+    "check_runtime",
     "default_device",
     "geometric",
     "is_costly",

@@ -9,6 +9,24 @@ import jax
 from qjax.errors import InputError, unknown_name
 from qjax.kernels import native
 
+_first_solved_in: list[int] = []  # the id of the process
+
+
+def check_runtime() -> None:
+    """Raise if JAX cannot solve here: in 32-bit mode, or in a forked process, which lacks JAX's threads."""
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise InputError(
+            "qjax needs JAX's 64-bit mode. Unset JAX_ENABLE_X64, set it to 1, "
+            'or call jax.config.update("jax_enable_x64", True) before you solve.'
+        )
+    if not _first_solved_in:
+        _first_solved_in.append(os.getpid())
+    if _first_solved_in[0] != os.getpid():
+        raise RuntimeError(
+            "This process was forked after a solve, and JAX would hang in it. Start workers with spawn, as in "
+            'multiprocessing.get_context("spawn").Pool(); or pass arrays to one call, which uses every core.'
+        )
+
 
 def selected_kernel() -> str:
     """What a CPU runs: "portable", or a variant of the native kernel. Other devices always run the portable one."""

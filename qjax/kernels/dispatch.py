@@ -17,6 +17,7 @@ from qjax.kernels.choice import selected_kernel
 from qjax.kernels.programs import jit_by_kernel
 
 Shapes = Sequence[tuple[tuple[int, ...], DTypeLike]]
+OPERATIONS: dict[Primitive, "Operation"] = {}
 
 
 @jit_by_kernel
@@ -45,6 +46,7 @@ class Operation:
         self.portable = portable
         self.native_call = native_call
         self.primitive = primitive = Primitive(f"qjax_{name}")
+        OPERATIONS[primitive] = self
         primitive.multiple_results = True
         primitive.def_abstract_eval(self._abstract)
         primitive.def_impl(self._eager)
@@ -66,11 +68,11 @@ class Operation:
         with jax.disable_jit(False):  # a primitive runs only as a compiled program
             return _bind((self.primitive, tuple(params.items())), *operands)
 
-    def _batch(self, operands: Sequence[Array]) -> tuple[int, ...]:
+    def batch_of(self, operands: Sequence[Array | jax.ShapeDtypeStruct]) -> tuple[int, ...]:
         return operands[0].shape[: operands[0].ndim - self.ranks[0]]
 
     def _abstract(self, *operands: Array, kernel: str, **params: Hashable) -> list[jax.core.ShapedArray]:
-        batch = self._batch(operands)
+        batch = self.batch_of(operands)
         return [jax.core.ShapedArray(batch + shape, dtype) for shape, dtype in self.results(*operands, **params)]
 
     def _batched(
@@ -85,7 +87,7 @@ class Operation:
         return results, [0] * len(results)
 
     def _run(self, *operands: Array, kernel: str, on_cpu: bool = True, **params: Hashable) -> list[Array]:
-        batch = self._batch(operands)
+        batch = self.batch_of(operands)
         points = math.prod(batch)
         shapes = self.results(*operands, **params)
         if not points or not any(math.prod(shape) for shape, _ in shapes):
@@ -93,8 +95,10 @@ class Operation:
         flat = [x.reshape(points, *x.shape[len(batch) :]) for x in operands]
         if on_cpu and kernel != "portable" and self.native_call:
             name, *constants = self.native_call(**params)
-            types = [jax.ShapeDtypeStruct((points, *shape), dtype) for shape, dtype in shapes]
+            # The C++ gives numbers of one type, even for a status.
+            types = [jax.ShapeDtypeStruct((points, *shape), operands[0].dtype) for shape, _ in shapes]
             results = native.call(kernel, name, types, *flat, *constants)
+            results = [x if x.dtype == to else x.real.astype(to) for x, (_, to) in zip(results, shapes, strict=True)]
         else:
             results = jax.tree.leaves(self.portable(*flat, **params))
         return [x.reshape(batch + x.shape[1:]) for x in results]

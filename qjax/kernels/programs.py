@@ -14,8 +14,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from qjax.errors import InputError
-from qjax.kernels.choice import selected_kernel
+from qjax.kernels.choice import check_runtime, selected_kernel
 
 MOST_PROGRAMS, SPARE_MAPPINGS = 256, 4_000
 Result = TypeVar("Result")
@@ -25,15 +24,11 @@ _turn = threading.RLock()
 
 
 def jit_by_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
-    """`jax.jit` with a static first argument, compiled apart for each kernel, and refused in 32-bit mode."""
+    """`jax.jit` with a static first argument, compiled apart for each kernel."""
 
     @functools.wraps(function)
     def call(static: Hashable, *arguments: object) -> Result:
-        if not jax.config.read("jax_enable_x64"):
-            raise InputError(
-                "qjax needs JAX's 64-bit mode. Unset JAX_ENABLE_X64, set it to 1, "
-                'or call jax.config.update("jax_enable_x64", True) before you solve.'
-            )
+        check_runtime()
         shapes = tuple([getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(arguments)])
         key = (function, static, shapes, selected_kernel(), os.environ.get("QJAX_PASS_MEMORY"))
         with _turn:

@@ -4,9 +4,10 @@ from collections.abc import Callable, Iterable, Mapping
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from qjax.arrays import Arrays
+from qjax.arrays import Arrays, is_traced, namespace
 from qjax.compiler.rules import blamed
 from qjax.errors import ModelError
 from qjax.language.measure_names import Offer, find_offer, operand_offer
@@ -19,7 +20,10 @@ Values = Any
 
 
 class Request(NamedTuple):
-    """A measure with an argument gives one value for each of `arguments` or, if they are None, of the call's array."""
+    """A measure with an argument gives one value for each of `arguments` or, if they are None, of the call's array.
+
+    Within a trace, `arguments` may be a traced array.
+    """
 
     name: str
     arguments: tuple[float, ...] | None = None
@@ -49,7 +53,7 @@ class Reader:
         self._pending: list[Measure] = []
 
     def __call__(self, request: Request, array: Values = None) -> Values:
-        arguments = array if request.arguments is None else np.array(request.arguments)
+        arguments = array if request.arguments is None else namespace(request.arguments).asarray(request.arguments)
         return self._value(self._system.offers[request.name], arguments)
 
     def __getattr__(self, name: str) -> Values:
@@ -108,7 +112,8 @@ def observables_for(system: System, requests: Iterable[Request], arrays: Mapping
     read = Reader(system, {name: np.ones((1, values.shape[-1])) for name, values in arrays.items()}, 1, note)
     for request in requests:
         if request.name in system.offers:
-            read(request, np.full(1, 0.5))
+            with jax.ensure_compile_time_eval():  # a formula may use JAX's functions, and this may run within a trace
+                read(Request(request.name) if is_traced(request.arguments) else request, np.full(1, 0.5))
     return list(found)
 
 

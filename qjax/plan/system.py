@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NoReturn
 
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from qjax.compiler.generator import Generator
 from qjax.compiler.rules import Namespace, Rules
 from qjax.compiler.seating import UNCLEAR_SLOT, traffic_of
 from qjax.errors import NotOfferedError
+from qjax.kernels import moving_as
 from qjax.language import Model
 from qjax.language.measure_names import Offer
 from qjax.language.measures import Formula, Measure, Ratio, Wait
@@ -37,6 +38,7 @@ class System:
     offers: Mapping[str, Offer]
     chain: Chain
     table_size: int
+    thresholds: Collection[str] = ()
     watch = Watch("", None, None)
 
     def prepare(self, arrays: Arrays, points: int) -> tuple[Arrays, Array, Array]:
@@ -78,6 +80,7 @@ class ModelSystem(System):
         self.chain = self.generator.chain
         self.cut = self.generator.extent.cut
         self.table_size = self.generator.rates.size
+        self.thresholds = {name for name, it in self.model.parameters.items() if it.is_count}
         self.doubts = Doubts(self.generator)
         self.offers = {**self.model.offers, **_where_little_fails(self.generator)}
         warn_of_restarts(self.generator)
@@ -102,18 +105,20 @@ class ModelSystem(System):
         found = faults(self.model, self.structure, arrays)
         found |= {name: found[name] | zero for name, zero in zeros_of(self.model.parameters, arrays).items()}
         valid = ~functools.reduce(jnp.logical_or, found.values(), jnp.zeros(points, bool))
-        # `where` also stops whatever derivative an invalid point has.
-        arrays = {
-            name: self._mended(name, values, ~found[name] if self._keeps_its_batch(name, found[name]) else valid)
-            for name, values in arrays.items()
-        } | {KILLING: jnp.zeros((1, 1))}
+        # Each is mended for its own faults alone, so that what the points share stays shared.
+        arrays = {name: self._mended(name, values, ~found[name]) for name, values in arrays.items()}
+        no_killing = {KILLING: jnp.zeros((1, 1))}
+        has_doubts = bool(self.doubts.table.size)
+        if has_doubts:
+            tables = self.doubts.table, self.generator.rates
+            valid &= self.doubts.are_met(*(table.evaluate(arrays | no_killing, (points,)) for table in tables))
+        for name, values in arrays.items():
+            if has_doubts or not self._keeps_its_batch(name, found[name]):  # an invalid point has no derivative
+                arrays[name] = moving_as(values, jnp.where(valid[:, None], values, 0))
+        arrays |= no_killing
         rates = self.generator.rates.evaluate(arrays, (points,))
-        if self.doubts.table.size:
-            valid &= self.doubts.are_met(self.doubts.table.evaluate(arrays, (points,)), rates)
-            arrays = {name: jnp.where(valid[:, None], values, 1.0) for name, values in arrays.items()}
-            arrays[KILLING] = jnp.zeros((1, 1))
-            rates = self.generator.rates.evaluate(arrays, (points,))
-            rates = jnp.where(valid[:, None], jnp.where((rates >= 0) & (rates < jnp.inf), rates, 0), 1.0)
+        if has_doubts:
+            rates = jnp.where((rates >= 0) & (rates < jnp.inf), rates, 0)
         return arrays, rates, valid
 
     def zero_limits(self, arrays: Arrays) -> ZeroLimits:

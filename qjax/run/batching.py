@@ -60,14 +60,19 @@ class Points(NamedTuple):
         return result[: self.total].reshape(self.shape + result.shape[1:])
 
 
-def chunk_points(numbers_per_point: int, device: Device | str | None = None) -> int:
-    """The most points of one pass on a device: by default, the one that would run it now."""
+def check_memory(numbers_per_point: int) -> None:
     size = 8 * numbers_per_point
     if size > MAX_BYTES_PER_POINT:
         raise InputError(
             f"One point needs about {size / 2**30:,.0f} GiB; the limit is {MAX_BYTES_PER_POINT // 2**30}. "
             "Lower the thresholds or the sizes, or ask for fewer laws."
         )
+
+
+def chunk_points(numbers_per_point: int, device: Device | str | None = None) -> int:
+    """The most points of one pass on a device: by default, the one that would run it now."""
+    check_memory(numbers_per_point)
+    size = 8 * numbers_per_point
     memory = pass_memory(jax.local_devices(backend=device)[0] if isinstance(device, str) else device)
     if memory is None:
         fitting = max(CPU_CHUNK_BYTES // size, min(SMALLEST_CHUNK, LARGE_BYTES // size))

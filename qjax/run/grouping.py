@@ -3,10 +3,10 @@
 import math
 from collections.abc import Iterator
 
-import jax
 import numpy as np
 
-from qjax.arrays import Array, Arrays, batch_shape, is_traced, namespace
+from qjax.arrays import Array, Arrays, batch_shape, namespace
+from qjax.kernels import runs_natively
 
 
 def split_rows(rows: np.ndarray, keys: list[np.ndarray]) -> Iterator[np.ndarray]:
@@ -24,6 +24,11 @@ def split_rows(rows: np.ndarray, keys: list[np.ndarray]) -> Iterator[np.ndarray]
     order = np.argsort(key.astype(np.uint16) if key.min() >= 0 and key.max() < 2**16 else key, kind="stable")
     for part in np.split(rows[order], np.flatnonzero(np.diff(key[order])) + 1):
         yield from split_rows(part, keys[1:])
+
+
+def padded_for_xla(rows: np.ndarray) -> np.ndarray:
+    """XLA compiles each length anew, so it gets a power of 2, with the last row repeated. A program takes any."""
+    return rows if runs_natively() else np.pad(rows, (0, (1 << (len(rows) - 1).bit_length()) - len(rows)), mode="edge")
 
 
 def take_points(arrays: Arrays, rows: np.ndarray) -> Arrays:
@@ -44,5 +49,4 @@ def put_points(rows: np.ndarray, shape: tuple[int, ...], old: Array, new: Array)
     source = np.arange(math.prod(shape))
     source[rows] = len(source) + np.arange(len(rows))
     both = xp.concatenate([xp.asarray(old).reshape(len(source), *new.shape[1:]), xp.asarray(new)])
-    merged = both[source].reshape(old.shape)
-    return jax.device_put(merged) if isinstance(old, jax.Array) and not is_traced(merged) else merged
+    return both[source].reshape(old.shape)

@@ -1,4 +1,4 @@
-"""Running a plain call from the host, a chunk at a time.
+"""Running a plain call that XLA has compiled, a chunk at a time.
 
 Within one compiled program a CPU's cores can share only single kernel operations, and wait for each other after each.
 Here each takes whole chunks. A card takes one chunk at a time, and a smaller one if it runs out of memory.
@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from qjax.arrays import Arrays, batch_shape
-from qjax.kernels import default_device, native
+from qjax.kernels import default_device, native, selected_kernel
 from qjax.run.batching import SMALLEST_CHUNK, Points, Results, chunk_points, even_size
 from qjax.run.devices import Device, chosen_devices, is_out_of_memory, pass_memory, place_for
 from qjax.run.progress import counted
@@ -25,14 +25,9 @@ Chunk = TypeVar("Chunk")
 
 
 def run_call(function: Callable[[Arrays], Results], arrays: Arrays, numbers_per_point: Callable[[], int]) -> Results:
-    """`function(arrays)`. A plain call runs on the device that suits its size, and in chunks if it is large.
-
-    `numbers_per_point()` depends on the kernel, so it is asked once the device is known.
-    """
-    if not all(isinstance(values, np.ndarray) for values in arrays.values()):
-        return function(arrays)
+    """`function(arrays)`, in chunks if the batch is large."""
     points = math.prod(batch_shape(arrays))
-    with place_for(points, numbers_per_point):
+    with place_for(points, numbers_per_point), native.interruptible(selected_kernel()):
         most = chunk_points(numbers_per_point()) * max(len(chosen_devices()), 1) if points > SMALLEST_CHUNK else points
         return map_chunks(function, arrays, most)
 

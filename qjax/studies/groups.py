@@ -1,7 +1,7 @@
 """Cutting a chunk of points into calls to the solver, so that a whole sweep compiles only a few times.
 
 The points of one call share their structure: catalogue names, choices, sizes, orders and bounds of thresholds.
-All the calls of a sweep have one length, to which the short ones are padded.
+Where XLA compiles them, all the calls of a sweep have one length, to which the short ones are padded.
 """
 
 import math
@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from qjax.distributions.checks import BadValuesError
+from qjax.kernels import runs_natively
 from qjax.language import Array, Model
 from qjax.limits import MAX_THRESHOLD
 from qjax.run.devices import pass_memory
@@ -127,10 +128,19 @@ def _bound_ladders(study: Study) -> dict[str, list[int]]:
             continue
         top = int(np.ceil(np.max(extremes, initial=1)))
         ladders[name] = [top]
-        if study.design.size * top >= _WORTH_SEVERAL_BOUNDS and parameter.at_most is None:
+        if (
+            study.design.size * top >= _WORTH_SEVERAL_BOUNDS
+            and parameter.at_most is None
+            and not _runs_as_program(study)
+        ):
             quarters = {top * quarter // 4 for quarter in (1, 2, 3) if top * quarter >= 4 * _LOWEST_BOUND}
             ladders[name] = sorted(quarters | {*bound_ladder(top, _LOWEST_GEOMETRIC_BOUND)})
     return ladders
+
+
+def _runs_as_program(study: Study) -> bool:
+    """A program takes any number of points, and spends little on the levels above a threshold that many share."""
+    return runs_natively() and not (study.transient or study.optimize or study.derivatives)
 
 
 def bound_ladder(top: int, lowest: float) -> list[int]:
@@ -181,8 +191,8 @@ def probe(study: Study, span: int) -> list[Group]:
 
 
 def call_length(study: Study, chunk_size: int | None) -> int | None:
-    """The number of points in each call of a sweep. None if there is one chunk, whose groups need no padding."""
-    if chunk_size is None or chunk_size >= study.design.size:
+    """The number of points in each call of a sweep. None if they need no padding, as with one chunk."""
+    if chunk_size is None or chunk_size >= study.design.size or _runs_as_program(study):
         return None
     points = -(-chunk_size // (len(study.transient.times) if study.transient else 1))
     count = max(len(probe(study, chunk_size)), 1)

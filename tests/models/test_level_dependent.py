@@ -100,7 +100,7 @@ def test_every_number_of_servers_shares_one_program(compilations):
     load = c - 0.7 * np.sqrt(c)
     tail = qjax.solve("mmc", "wait_tail(0.05)", lam=load, mu=1, c=c).measures["wait_tail(0.05)"]
     assert_allclose(tail, erlang_c(load, c) * np.exp(-0.05 * (c - load)), rtol=0, atol=1e-8)
-    assert len([it for it in compilations if "_solve" in it["fun_name"]]) == 1
+    assert len([it for it in compilations if it["fun_name"] in ("program", "jit(_by_xla)")]) == 1
 
 
 def test_ten_thousand_servers():

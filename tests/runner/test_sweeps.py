@@ -14,6 +14,7 @@ from stored import STUDY, assert_whole, write_study
 
 import qjax
 from qjax.errors import InputError
+from qjax.run import jobs
 from qjax.runner import columns, local
 from qjax.studies import groups
 from qjax.studies.study import read_study
@@ -90,6 +91,8 @@ def test_the_variation_of_a_fitted_process_is_swept(table):
 @pytest.mark.parametrize(("worth_several_bounds", "most"), [(10**9, 1), (0, 4)])
 def test_a_sweep_of_a_threshold_compiles_a_few_times(table, compilations, monkeypatch, worth_several_bounds, most):
     monkeypatch.setattr(groups, "_WORTH_SEVERAL_BOUNDS", worth_several_bounds)
+    monkeypatch.setattr(groups, "_runs_as_program", lambda study: most == 1)
+    jobs._lowered.cache_clear()
     study = {
         "model": "n_policy_working_vacation",
         "measures": ["mean_in_system", "p_slow"],
@@ -213,6 +216,7 @@ def test_a_device_with_its_own_memory_gets_larger_chunks_in_fewer_calls(tmp_path
         return seen[-1].stop, seen[-1].call_length
 
     seen = []
+    monkeypatch.setenv("QJAX_KERNEL", "portable")
     monkeypatch.setattr(local, "evaluate", lambda study, chunk: seen.append(chunk) or 1 / 0)
     on_cpu, cpu_call = sizes()
     monkeypatch.setenv("QJAX_PASS_MEMORY", "20GiB")

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from qjax.analysis.steady.fixed_times import has_fixed_times
-from qjax.analysis.steady.running import Fitted, fitted, widths_of
+from qjax.analysis.steady.plan import SteadyPlan, plan_requests
 from qjax.analysis.steady.solving import Names, requests_for
 from qjax.calls.binding import bind
 from qjax.language import Model
@@ -12,6 +12,7 @@ from qjax.models import get_model
 from qjax.plan.formulas import Request
 from qjax.plan.problem import Problem, problem_for
 from qjax.plan.system import ModelSystem
+from qjax.run.jobs import widths_of
 
 
 def first_cut(
@@ -30,7 +31,9 @@ def may_be_approximate(model: Model, measures: Names, bounds: Mapping[str, int] 
     return any(map(has_fixed_times, problem.systems)) or bool(_truncated(model, problem, measures))
 
 
-def _truncated(model: Model, problem: Problem, measures: Names) -> list[Fitted]:
+def _truncated(model: Model, problem: Problem, measures: Names) -> list[SteadyPlan]:
     requests: tuple[Request, ...] = tuple(requests_for(model.offers, measures, model.name).values())
-    fits = [fitted(it, requests, widths_of(part)) for it, part in zip(problem.systems, problem.parts, strict=True)]
-    return [it for it in fits if it.rests_on_cut or it.is_capped]
+    plans = [
+        plan_requests(it, requests, widths_of(part)) for it, part in zip(problem.systems, problem.parts, strict=True)
+    ]
+    return [it for it in plans if it.rests_on_cut or it.is_capped]

@@ -1,20 +1,17 @@
-// The operands and results of an operation, as XLA hands them over: one point a row.
+// The operands and results of an operation: one point a row.
 #pragma once
 
+#include <cstdint>
 #include <vector>
-
-#include "xla/ffi/api/ffi.h"
 
 namespace qjax {
 
 struct Array {
   void* data;
-  int64_t points, last_axis, width = 1;  // width: the entries of one point
+  int64_t points, width, last_axis;  // width: the entries of one point
 
-  explicit Array(const xla::ffi::AnyBuffer& buffer)
-      : data(buffer.untyped_data()), points(buffer.dimensions()[0]), last_axis(buffer.dimensions().back()) {
-    for (size_t axis = 1; axis < buffer.dimensions().size(); ++axis) width *= buffer.dimensions()[axis];
-  }
+  Array(void* data, int64_t points, int64_t width, int64_t last_axis)
+      : data(data), points(points), width(width), last_axis(last_axis) {}
   double* row(int64_t point) const { return static_cast<double*>(data) + point * width; }
   const int32_t* indices(int row) const { return static_cast<const int32_t*>(data) + row * width; }
 };

@@ -91,8 +91,14 @@ class Stationary {
   template <class Chain>
   void solve(Chain& chain, const T* rates, T* x) {
     time_shares(chain, Table<T>{rates}, constant<T>(1), pattern_.size, x);
-    if (const MaskOf<T> where = doubtful(pattern_, rates, x, chain.lost()); any(where)) solve_again(where, rates, x);
-    for (int i = 0; i < pattern_.size; ++i) x[i] = x[i] < kUnreached ? T{} : x[i];
+    const MaskOf<T> where = doubtful(pattern_, rates, x, chain.lost());
+    if constexpr (std::is_same_v<T, Symbol>) {
+      if (writing->depth) throw NotWrittenOut();  // the doubt would not outlive the loop
+      writing->doubt = (Symbol::of(writing->doubt) + where).id;
+    } else if (any(where)) {
+      solve_again(where, rates, x);
+    }
+    for (int i = 0; i < pattern_.size; ++i) x[i] = select(x[i] < kUnreached, T{}, x[i]);
   }
 
  private:
@@ -117,10 +123,10 @@ class Stationary {
 
 // In: rates, then a right-hand side unless the stationary vector is wanted.
 template <class T, Side kSide, class MakeChain>
-bool solve_each(const GivenChain& pattern, const Arrays& in, const Array& out, int64_t cost, const MakeChain& make) {
+void solve_each(const GivenChain& pattern, const Arrays& in, const Array& out, int64_t cost, const MakeChain& make) {
   const bool has_rhs = in.size() == 4;
   const auto in_rates = runs_holding<T>(pattern.rate, pattern.count, in[0].width);
-  return for_each_tile<T>(out.points, cost + 4 * in[0].width + 30 * out.width, [&] {
+  for_each_tile<T>(out.points, cost + 4 * in[0].width + 30 * out.width, [&] {
     return [&, rates = scratch<T>(in[0].width), x = scratch<T>(out.width + 1), chain = make(),
             stationary = Stationary<PartOf<T>>(pattern)](Tile tile) mutable {
       tile.load(in[0].data, in[0].width, rates.get(), in_rates.data());
@@ -136,7 +142,7 @@ bool solve_each(const GivenChain& pattern, const Arrays& in, const Array& out, i
 }
 
 template <class T, Side kSide>
-bool solve_chain(const Arrays& in, const Array& out) {
+void solve_chain(const Arrays& in, const Array& out) {
   const GivenChain pattern(in, out.width);
   if constexpr (std::is_same_v<T, Real>) {
     if (const auto fronts = pattern.fronts(); fronts->pays) {
@@ -146,8 +152,9 @@ bool solve_chain(const Arrays& in, const Array& out) {
     // A tile would be mostly padding, and eight times the memory.
     if (4 * out.points <= kLanes || out.points == 1) return solve_chain<double, kSide>(in, out);
   }
+  if (std::is_same_v<T, Symbol> && pattern.fronts()->pays) throw NotWrittenOut();
   const auto listing = pattern.listing();
-  return solve_each<T, kSide>(pattern, in, out, 2 * listing->products, [&] { return SparseChain<T, kSide>(*listing); });
+  solve_each<T, kSide>(pattern, in, out, 2 * listing->products, [&] { return SparseChain<T, kSide>(*listing); });
 }
 
 // The real rates of one point, whose states are also left at a complex rate that differs from lane to lane.
@@ -159,12 +166,12 @@ struct Killed {
 };
 
 // In: rates, starts, ends, the real and imaginary parts of s, and which states are timed.
-inline bool transform(const Arrays& in, const Array& out) {
+inline void transform(const Arrays& in, const Array& out) {
   const Array &rates = in[0], &starts = in[1], &ends = in[2], &nodes = in[3];
   const int n = starts.width, count = nodes.last_axis, groups = (count + kLanes - 1) / kLanes;
   const GivenChain pattern(in, n);
   const auto listing = pattern.listing();
-  return for_each_tile<double>(out.points * groups, 8 * (listing->products + pattern.count), [&] {
+  for_each_tile<double>(out.points * groups, 8 * (listing->products + pattern.count), [&] {
     return [&, x = scratch<Complex>(n + 1), chain = SparseChain<Complex, Side::kRow>(*listing)](Tile tile) mutable {
       const int64_t point = tile.first / groups, first = tile.first % groups * kLanes;
       Killed killed{rates.row(point), in[4].row(0), {}};

@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "matrices.h"
+#include "symbols.h"
 
 namespace qjax {
 
@@ -77,13 +78,12 @@ class Stein {
     sandwich<false>(once, {a, m_}, {x, n_}, {b, n_}, m_, n_);
     for (int i = 0; i < m; ++i)
       for (int j = 0; j < n; ++j) z[i][j] = once[rows_[i]][columns_[j]];
-    for (int step = 0; step < 64; ++step) {
-      sandwich<true>(z, {a_.get(), m}, z, {b_.get(), n}, m, n);
-      // What is left of the series is about the square of this.
-      if (!any(norm<T>({a_.get(), m}, m, m) * norm<T>({b_.get(), n}, n, n) > 0x1p-27)) break;
-      square(a_.get(), m);
-      square(b_.get(), n);
-    }
+    const auto add_terms = [&] { sandwich<true>(z, {a_.get(), m}, z, {b_.get(), n}, m, n); };
+    // What is left of the series is about the square of this.
+    const auto goes_on = [&] { return norm<T>({a_.get(), m}, m, m) * norm<T>({b_.get(), n}, n, n) > 0x1p-27; };
+    add_terms();
+    double_while(goes_on, [&] { square(a_.get(), m), square(b_.get(), n), add_terms(); },
+                 Span<T>(a_.get(), m * m), Span<T>(b_.get(), n * n), Span<T>(z_.get(), m * n));
     for (int i = 0; i < m_; ++i)
       for (int k = 0; k < m; ++k) a_[i * m + k] = a[i * m_ + rows_[k]];
     multiply<false>(Matrix<T>{work_.get(), n}, {a_.get(), m}, z, m_, m, n);

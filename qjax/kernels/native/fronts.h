@@ -129,6 +129,7 @@ class FrontalChain {
   void return_to(const Leg& leg) { front_ = leg.front, rows_ = leg.rows, columns_ = leg.columns; }
 
   void take_step(int step, const Table<double>& table, double* x) {
+    check_for_interruption();
     for (int state : fronts_.rows[step]) rows_.admit(state);
     for (int state : fronts_.columns[step]) columns_.admit(state);
     for (int e : fronts_.entries[step])

@@ -1,150 +1,55 @@
-// The entry points that XLA calls. Operands and results are as in kernels/operations.py, one point a row.
+// The entry points: XLA calls a kernel operation or a whole program, and Python calls a program.
 
-#include <string_view>
-
-#include "chains.h"
-#include "reduction.h"
+#include "runner.h"
+#include "xla/ffi/api/ffi.h"
 
 namespace qjax {
 namespace {
 
 namespace ffi = xla::ffi;
 
-int side(const Array& square) {
-  int order = 0;
-  while (int64_t{order} * order < square.width) ++order;
-  return order;
-}
+enum Outcome { kDone, kOutOfMemory, kWasInterrupted };
 
-// out[to] = the sum of weight a[left] b[right], with the terms sorted by `to`.
-template <class T>
-bool product(const Arrays& in, const Array& out) {
-  const int32_t *left = in[2].indices(0), *right = in[2].indices(1), *to = in[2].indices(2);
-  const double* weight = static_cast<const double*>(in[3].data);
-  const int64_t terms = in[2].width;
-  const auto in_a = runs_holding<T>(left, terms, in[0].width), in_b = runs_holding<T>(right, terms, in[1].width);
-  return for_each_tile<T>(out.points, 16 + 3 * terms + 2 * out.width, [&] {
-    return [&, a = scratch<T>(in[0].width), b = scratch<T>(in[1].width), c = scratch<T>(out.width)](Tile tile) {
-      tile.load(in[0].data, in[0].width, a.get(), in_a.data());
-      tile.load(in[1].data, in[1].width, b.get(), in_b.data());
-      for (int64_t k = 0, term = 0; k < out.width; ++k) {
-        T sum{};
-        for (; term < terms && to[term] == k; ++term) sum += a[left[term]] * weight[term] * b[right[term]];
-        c[k] = sum;
-      }
-      tile.store(c.get(), out.width, out.data);
-    };
-  });
-}
-
-template <class T>
-bool matmul(const Arrays& in, const Array& out) {
-  const int32_t* flips = in.back().indices(0);
-  const int columns = out.last_axis, rows = out.width / columns, inner = in[0].width / rows;
-  return for_each_tile<T>(out.points, out.width * (inner + 12), [&] {
-    return [&, a = scratch<T>(in[0].width), b = scratch<T>(in[1].width), c = scratch<T>(out.width),
-            unflipped = scratch<T>(std::max(in[0].width, in[1].width))](Tile tile) {
-      for (int k : {0, 1}) {
-        T* matrix = k ? b.get() : a.get();
-        tile.load(in[k].data, in[k].width, flips[k] ? unflipped.get() : matrix);
-        if (flips[k]) flip(unflipped.get(), k ? columns : inner, k ? inner : rows, matrix);
-      }
-      multiply<false>(Matrix<T>{c.get(), columns}, {a.get(), inner}, Matrix<T>{b.get(), columns}, rows, inner, columns);
-      tile.store(c.get(), out.width, out.data);
-    };
-  });
-}
-
-template <class T>
-bool stein(const Arrays& in, const Array& out) {
-  const int m = side(in[0]), n = side(in[1]);
-  return for_each_tile<T>(out.points, 10 * (in[0].width + in[1].width) * (m + n), [&] {
-    return [&, a = scratch<T>(m * m), b = scratch<T>(n * n), x = scratch<T>(m * n),
-            equation = Stein<T>(m, n)](Tile tile) mutable {
-      tile.load(in[0].data, m * m, a.get());
-      tile.load(in[1].data, n * n, b.get());
-      tile.load(in[2].data, m * n, x.get());
-      equation.solve(a.get(), b.get(), x.get());
-      tile.store(x.get(), m * n, out.data);
-    };
-  });
-}
-
-template <class T>
-bool geometric(const Array& in, const Array& out) {
-  const int n = side(in);
-  return for_each_tile<T>(out.points, in.width * (2 * n + 12), [&] {
-    return [&, r = scratch<T>(n * n), work = scratch<T>(2 * n * n)](Tile tile) {
-      const Matrix<T> a{work.get(), 2 * n};
-      tile.load(in.data, n * n, r.get());
-      for (int i = 0; i < n; ++i)
-        for (int j = 0; j < n; ++j) a[i][j] = a[i][n + j] = r[i * n + j];
-      eliminate(a, 0, n, n, 2 * n, [](T* row, int k, T) { return constant<T>(1) + row[k] * -1.0; });
-      for (int i = 0; i < n; ++i)
-        for (int j = 0; j < n; ++j) r[i * n + j] = a[i][n + j];
-      tile.store(r.get(), n * n, out.data);
-    };
-  });
-}
-
-// In: down, local, up, and exit or, if standalone, the rows' tolerance. Out: status, G, R and, unless standalone, N.
-template <class T>
-bool reduce(const Arrays& in, const Arrays& out) {
-  const int n = side(in[0]);
-  const bool standalone = out.size() == 3;
-  const double row_tolerance = standalone ? *static_cast<const double*>(in[3].data) : 0;
-  return for_each_tile<T>(out[0].points, 30 * int64_t{n + 2} * n * n, [&] {
-    return [&, blocks = Reduction<T>(n, standalone, row_tolerance)](Tile tile) mutable {
-      tile.load(in[0].data, n * n, blocks.down.get());
-      tile.load(in[1].data, n * n, blocks.local.get());
-      tile.load(in[2].data, n * n, blocks.up.get());
-      standalone ? void(std::fill_n(blocks.exit.get(), n, T{})) : tile.load(in[3].data, n, blocks.exit.get());
-      blocks.run();
-      int32_t* status = static_cast<int32_t*>(out[0].data) + tile.first * out[0].width;
-      for (int lane = 0; lane < tile.points; ++lane)
-        for (int i = 0; i < out[0].width; ++i) *status++ = static_cast<int32_t>(lane_of(blocks.status[i], lane));
-      tile.store(blocks.down.get(), n * n, out[1].data);
-      tile.store(blocks.up.get(), n * n, out[2].data);
-      if (!standalone) tile.store(blocks.local.get(), n * n, out[3].data);
-    };
-  });
-}
-
-template <class T>
-bool run_on(std::string_view operation, const Arrays& in, const Arrays& out) {
-  if (operation == "product") return product<T>(in, out[0]);
-  if (operation == "matmul") return matmul<T>(in, out[0]);
-  if (operation == "stein") return stein<T>(in, out[0]);
-  if (operation == "geometric") return geometric<T>(in[0], out[0]);
-  return reduce<T>(in, out);
-}
-
-// One point at a time is faster where a tile would be mostly padding, or its matrices far larger than the cache.
-bool goes_by_points(std::string_view operation, const Arrays& in) {
-  constexpr int64_t kEntriesForFew = 16 * 16, kEntriesForAny = 72 * 72;
-  const int64_t points = in[0].points, entries = std::max(in[0].width, in[1 % in.size()].width);
-  if (operation == "product") return points == 1;
-  return entries >= (2 * points <= kLanes ? kEntriesForFew : kEntriesForAny);
-}
-
-template <class T>
-bool run(std::string_view operation, const Arrays& in, const Arrays& out) {
-  if (operation == "transform") return transform(in, out[0]);
-  if (operation == "solve_column") return solve_chain<T, Side::kColumn>(in, out[0]);
-  if (operation == "solve_row" || operation == "stationary") return solve_chain<T, Side::kRow>(in, out[0]);
-  if (std::is_same_v<T, Real> && goes_by_points(operation, in)) return run_on<double>(operation, in, out);
-  return run_on<T>(operation, in, out);
-}
-
-ffi::Error dispatch(ffi::RemainingArgs operands, ffi::RemainingRets results, std::string_view operation) try {
-  Arrays in, out;
-  for (size_t i = 0; i < operands.size(); ++i) in.emplace_back(*operands.get<ffi::AnyBuffer>(i));
-  for (size_t i = 0; i < results.size(); ++i) out.emplace_back(**results.get<ffi::AnyBuffer>(i));
-  const bool complex = operands.get<ffi::AnyBuffer>(0)->element_type() == ffi::DataType::C128;
-  if (complex ? run<Complex>(operation, in, out) : run<Real>(operation, in, out)) return ffi::Error::Success();
-  throw std::bad_alloc();
+template <class Work>
+Outcome attempt(const Work& work) try {
+  const FlushSubnormals as_xla_does;
+  const AtWork counted;
+  work();
+  return kDone;
 } catch (const std::bad_alloc&) {
-  return ffi::Error(ffi::ErrorCode::kResourceExhausted, "qjax ran out of memory in its native kernel");
+  return kOutOfMemory;
+} catch (const Interrupted&) {
+  return kWasInterrupted;
+}
+
+Array array_of(const ffi::AnyBuffer& buffer) {
+  const auto shape = buffer.dimensions();
+  int64_t width = 1;
+  for (size_t axis = 1; axis < shape.size(); ++axis) width *= shape[axis];
+  return {buffer.untyped_data(), shape[0], width, shape.back()};
+}
+
+// The last operand is the encoded program.
+void run_program(const Arrays& in, const Arrays& out) {
+  std::vector<const double*> inputs;
+  std::vector<int64_t> strides;
+  std::vector<double*> outputs;
+  for (const Array& it : in) inputs.push_back(it.row(0)), strides.push_back(it.points == 1 ? 0 : it.width);
+  for (const Array& it : out) outputs.push_back(it.row(0));
+  Runner::of(in.back().indices(0))->run({inputs.data(), strides.data(), outputs.data(), out[0].points, nullptr});
+}
+
+ffi::Error dispatch(ffi::RemainingArgs operands, ffi::RemainingRets results, std::string_view operation) {
+  const Outcome outcome = attempt([&] {
+    Arrays in, out;
+    for (size_t i = 0; i < operands.size(); ++i) in.push_back(array_of(*operands.get<ffi::AnyBuffer>(i)));
+    for (size_t i = 0; i < results.size(); ++i) out.push_back(array_of(**results.get<ffi::AnyBuffer>(i)));
+    if (operation == "program") return run_program(in, out);
+    const bool complex = operands.get<ffi::AnyBuffer>(0)->element_type() == ffi::DataType::C128;
+    complex ? run_operation<Complex>(operation, in, out) : run_operation<Real>(operation, in, out);
+  });
+  if (outcome == kOutOfMemory) return {ffi::ErrorCode::kResourceExhausted, "qjax ran out of memory in its native kernel"};
+  return outcome == kDone ? ffi::Error::Success() : ffi::Error(ffi::ErrorCode::kCancelled, "qjax was interrupted");
 }
 
 }  // namespace
@@ -155,6 +60,32 @@ ffi::Error dispatch(ffi::RemainingArgs operands, ffi::RemainingRets results, std
 XLA_FFI_DEFINE_HANDLER_SYMBOL(
     qjax_kernel, qjax::dispatch,
     xla::ffi::Ffi::Bind().RemainingArgs().RemainingRets().Attr<std::string_view>("operation"));
+
+extern "C" int qjax_run(const int32_t* program, const qjax::Batch* batch) {
+  return qjax::attempt([&] { qjax::Runner::of(program)->run(*batch); });
+}
+
+// One point, whose inputs are laid end to end, as its outputs are.
+extern "C" int qjax_run_point(const int32_t* program, const double* in, double* out) {
+  return qjax::attempt([&] {
+    const auto runner = qjax::Runner::of(program);
+    std::vector<const double*> inputs;
+    std::vector<double*> outputs;
+    for (int width : runner->program().input_widths) inputs.push_back(in), in += width;
+    for (int width : runner->program().output_widths) outputs.push_back(out), out += width;
+    runner->run({inputs.data(), std::vector<int64_t>(inputs.size()).data(), outputs.data(), 1, nullptr});
+  });
+}
+
+// Of the code that would run this batch: its words, its slots, and its calls of kernels.
+extern "C" int qjax_measure(const int32_t* program, const qjax::Batch* batch, int64_t* sizes) {
+  return qjax::attempt([&] {
+    const auto assembly = qjax::Runner::of(program)->form_for(*batch);
+    sizes[0] = assembly->code.size(), sizes[1] = assembly->slots, sizes[2] = assembly->calls.size();
+  });
+}
+
+extern "C" void qjax_listen(int on) { on ? qjax::listen() : qjax::stop_listening(); }
 
 // The hash of the sources, which build.py defines.
 extern "C" const char* qjax_sources() { return QJAX_SOURCES; }

@@ -27,13 +27,15 @@ struct Complex {
   Real re, im;
 };
 
+struct Symbol;  // see symbols.h
+
+template <class T>
+constexpr int kPointsIn = std::is_same_v<T, double> || std::is_same_v<T, Symbol> ? 1 : kLanes;
 // The real part of a T, and the truth values for its points.
 template <class T>
-using PartOf = std::conditional_t<std::is_same_v<T, double>, double, Real>;
+using PartOf = std::conditional_t<kPointsIn<T> == 1, T, Real>;
 template <class T>
-using MaskOf = std::conditional_t<std::is_same_v<T, double>, int64_t, Mask>;
-template <class T>
-constexpr int kPointsIn = std::is_same_v<T, double> ? 1 : kLanes;
+using MaskOf = std::conditional_t<std::is_same_v<T, double>, int64_t, std::conditional_t<kPointsIn<T> == 1, T, Mask>>;
 
 inline Complex operator+(Complex a, Complex b) { return {a.re + b.re, a.im + b.im}; }
 inline Complex operator*(Complex a, Complex b) { return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re}; }
@@ -73,9 +75,6 @@ inline bool any(Mask mask) {
 inline bool is_zero(double a) { return a == 0; }
 inline bool is_zero(Real a) { return !any(a != 0); }
 inline bool is_zero(Complex a) { return !any((a.re != 0) | (a.im != 0)); }
-
-inline double lane_of(double a, int) { return a; }
-inline double lane_of(Real a, int lane) { return a[lane]; }
 
 template <class T>
 T constant(double value) {

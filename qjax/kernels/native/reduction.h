@@ -72,7 +72,7 @@ class Reduction {
     std::copy_n(local.get(), n * n, first_.get());
 
     const Part climb = double_by_order<std::is_same_v<T, Real> ? kLargestUnrolled : 0>();
-    for (int i = 0; i < n; ++i) status[i] = climb <= 0x1p-53 ? status[i] : constant<Part>(kNotConverged);
+    for (int i = 0; i < n; ++i) status[i] = select(climb <= 0x1p-53, status[i], constant<Part>(kNotConverged));
     finish();
   }
 
@@ -98,8 +98,8 @@ class Reduction {
     }
     if (!any(valid == 0)) return;
     for (int j = 0; j < n * n; ++j)
-      for (Part* block : {down.get(), local.get(), up.get()}) block[j] = valid ? block[j] : Part{};
-    for (int i = 0; i < n; ++i) status[i] = valid ? Part{} : constant<Part>(kInvalid);
+      for (Part* block : {down.get(), local.get(), up.get()}) block[j] = select(valid, block[j], Part{});
+    for (int i = 0; i < n; ++i) status[i] = select(valid, Part{}, constant<Part>(kInvalid));
   }
 
   void find_unstable_phases() {
@@ -113,11 +113,11 @@ class Reduction {
     const Part one = constant<Part>(1);
     eliminate(a, 0, n, n + 1, n + 4, [=](Part* row, int, Part pivot) {
       const Flags closed = pivot == 0;
-      row[escapes] = (closed & (row[ups] >= row[downs] * (1 - 0x1p-44))) ? one : row[escapes];
-      row[leaves] = closed ? one : row[leaves];
-      return closed ? one : pivot;
+      row[escapes] = select(closed & (row[ups] >= row[downs] * (1 - 0x1p-44)), one, row[escapes]);
+      row[leaves] = select(closed, one, row[leaves]);
+      return select(closed, one, pivot);
     });
-    for (int i = 0; i < n; ++i) status[i] = larger(status[i], a[i][escapes] > 0 ? one : Part{});
+    for (int i = 0; i < n; ++i) status[i] = larger(status[i], select(a[i][escapes] > 0, one, Part{}));
   }
 
   // They are left at once, so they neither slow the tile nor touch the other phases, which cannot reach them.
@@ -125,20 +125,22 @@ class Reduction {
     for (int i = 0; i < n; ++i) {
       const Flags aside = status[i] > 0;
       if (!any(aside)) continue;
-      exit[i] = aside ? constant<Part>(1) : exit[i];
-      for (int j = 0; j < n; ++j) local[i * n + j] = aside ? Part{} : local[i * n + j];
+      exit[i] = select(aside, constant<Part>(1), exit[i]);
+      for (int j = 0; j < n; ++j) local[i * n + j] = select(aside, Part{}, local[i * n + j]);
       for (Packed<Part>* block : {&up_, &down_})
         for (int row = 0; row < block->height; ++row)
           for (int j = 0; block->rows[row] == i && j < block->width; ++j)
-            block->current[row * block->width + j] = aside ? Part{} : block->current[row * block->width + j];
+            block->current[row * block->width + j] = select(aside, Part{}, block->current[row * block->width + j]);
     }
   }
 
   // Gives a bound on what G still lacks.
   template <class Step>
-  static Part until_converged(const Step& step) {
+  Part until_converged(const Step& step) {
     Part climb = constant<Part>(1);
-    for (int steps = 0; steps < 64 && any(climb > 0x1p-53); ++steps) climb *= step();
+    double_while([&] { return climb > 0x1p-53; }, [&] { climb *= step(); }, Span<Part>(&climb, 1),
+                 Span<T>(up_.current.get(), up_.height * up_.width), Span<T>(down_.current.get(), down_.height * down_.width),
+                 Span<T>(local.get(), n * n), Span<T>(exit.get(), n), Span<T>(first_.get(), n * n), Span<T>(first_exit_.get(), n));
     return climb;
   }
 

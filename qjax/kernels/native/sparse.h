@@ -60,7 +60,7 @@ class SparseChain {
       }
       for (const auto* end = entry + step.entries; entry < end; ++entry) window[entry->place] += rates(*entry);
       window[step.row] += rates.leak(k);
-      eliminate<sizeof(T) <= sizeof(Real) ? 8 : 4>(k, step, at, x);
+      eliminate<std::is_same_v<T, Symbol> ? 0 : sizeof(T) <= sizeof(Real) ? 8 : 4>(k, step, at, x);
       at.onward += step.onward, at.inward += step.inward;
       at.kept += kSide == Side::kRow ? step.inward : step.onward;
     }

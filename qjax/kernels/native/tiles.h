@@ -39,21 +39,14 @@ std::vector<char> runs_holding(const int32_t* entries, int64_t count, int64_t wi
   return wanted;
 }
 
-// Up to kLanes consecutive points. Lanes past the end of the batch repeat its last point.
+// Consecutive points. Lanes past the end of the batch repeat its last point.
 struct Tile {
   int64_t first;
   int points;
 
-  void load(const void* array, int64_t count, double* point, const char* = nullptr) const {
-    std::copy_n(static_cast<const double*>(array) + first * count, count, point);
-  }
-
-  void store(const double* point, int64_t count, void* array) const {
-    std::copy_n(point, count, static_cast<double*>(array) + first * count);
-  }
-
   template <class T>
   void load(const void* array, int64_t count, T* tile, const char* wanted_runs = nullptr) const {
+    if constexpr (kPointsIn<T> == 1) return void(std::copy_n(static_cast<const T*>(array) + first * count, count, tile));
     const int64_t width = count * (sizeof(T) / sizeof(Real));
     const double* rows[kLanes];
     for (int lane = 0; lane < kLanes; ++lane)
@@ -79,6 +72,7 @@ struct Tile {
 
   template <class T>
   void store(const T* tile, int64_t count, void* array) const {
+    if constexpr (kPointsIn<T> == 1) return void(std::copy_n(tile, count, static_cast<T*>(array) + first * count));
     const int64_t width = count * (sizeof(T) / sizeof(Real));
     const Real* from = reinterpret_cast<const Real*>(tile);
     double* rows = static_cast<double*>(array) + first * width;

@@ -1,30 +1,25 @@
 """The results of a batch that is laid flat, and the two ways to run one."""
 
-import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar, cast
 
 import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from qjax.analysis.steady.plan import SHARED_ARGUMENT
 from qjax.analysis.steady.running import solve_requests
 from qjax.arrays import Arrays, batch_shape, is_traced, namespace
-from qjax.kernels import jit_by_kernel
 from qjax.plan.formulas import Request
 from qjax.plan.problem import Problem
 from qjax.plan.system import ModelSystem
-from qjax.run.batching import Points, map_points
-from qjax.run.devices import Device, chosen_devices
-from qjax.run.grouping import take_points
+from qjax.run.batching import Points
+from qjax.run.grouping import padded_for_xla, take_points
+from qjax.run.jobs import Widths, run_job
 from qjax.run.refine import Rows
-from qjax.run.threads import run_call
 from qjax.status import NOT_CONVERGED
-
-# A smaller batch is solved whole, as a part of it would be another program to compile.
-WORTH_THINNING = 64
 
 Values = Float[Array | np.ndarray, "points values"]
 ByPoint = Float[Array | np.ndarray, " points"]
@@ -67,14 +62,9 @@ class Task(NamedTuple):
         """`old`, with what `solve` gives in place of these rows."""
         if len(rows) == self.points:
             return solve(self)
-        size = max(1 << (len(rows) - 1).bit_length(), WORTH_THINNING)
         source = np.arange(self.points)
-        if size < self.points:
-            new = solve(self._replace(arrays=take_points(self.arrays, np.pad(rows, (0, size - len(rows)), "edge"))))
-            source[rows] = self.points + np.arange(len(rows))
-        else:
-            new = solve(self)
-            source[rows] += self.points
+        source[rows] = self.points + np.arange(len(rows))
+        new = solve(self._replace(arrays=take_points(self.arrays, padded_for_xla(rows))))
         return jax.tree.map(lambda *both: namespace(*both).concatenate(both)[source], old, new)
 
 
@@ -116,7 +106,7 @@ def solve_chain(task: Task) -> Outcome:
 
 
 class BatchFunction(Hashable, Protocol[Results]):
-    """A function of one batch, which is compiled once for each that is equal to it."""
+    """A function of one batch, which is traced once for each that is equal to it."""
 
     @property
     def numbers_per_point(self) -> int: ...
@@ -124,15 +114,18 @@ class BatchFunction(Hashable, Protocol[Results]):
     def evaluate(self, arrays: Arrays, points: int, array: Array | None) -> Results: ...
 
 
-@jit_by_kernel
-def _mapped(job: tuple[BatchFunction[Tree], tuple[Device, ...]], arrays: Arrays, array: Array | None) -> Tree:
-    function, devices = job
-    evaluate = functools.partial(function.evaluate, array=array)
-    return map_points(evaluate, arrays, function.numbers_per_point, devices)
+class _Job(NamedTuple):
+    function: BatchFunction
+
+    def evaluate(self, arrays: Arrays, points: int) -> object:
+        parameters = {name: values for name, values in arrays.items() if name != SHARED_ARGUMENT}
+        return self.function.evaluate(
+            parameters, points, arrays[SHARED_ARGUMENT][0] if SHARED_ARGUMENT in arrays else None
+        )
+
+    def numbers_per_point(self, widths: Widths) -> int:
+        return self.function.numbers_per_point
 
 
 def run_batch(function: BatchFunction[Tree], arrays: Arrays, array: Array | None = None) -> Tree:
-    job = function, chosen_devices()
-    if is_traced(array):
-        return _mapped(job, arrays, array)
-    return run_call(lambda part: _mapped(job, part, array), arrays, lambda: function.numbers_per_point)
+    return cast(Tree, run_job(_Job(function), arrays if array is None else {**arrays, SHARED_ARGUMENT: array}))

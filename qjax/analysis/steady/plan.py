@@ -1,0 +1,129 @@
+"""The plan of a steady solve: what the requests need of a system. It holds no parameter's value."""
+
+import functools
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qjax.analysis.steady.evaluation import (
+    STATES,
+    Evaluated,
+    Evaluation,
+    is_capped,
+    known_to,
+    numbers_per_point,
+    offers_needed,
+    plan_for,
+)
+from qjax.arrays import Arrays
+from qjax.compiler.seating import traffic_of
+from qjax.errors import InputError
+from qjax.language import Formula, Wait
+from qjax.language.measure_names import Offer
+from qjax.plan.formulas import Reader, Request
+from qjax.plan.system import ModelSystem, System
+from qjax.run.jobs import Widths
+
+# Among the arrays of a run: the argument of the request with this number, and that of all which have none.
+ARGUMENT, SHARED_ARGUMENT = "#argument {}", "#argument"
+
+
+@dataclass(frozen=True, eq=False)
+class SteadyPlan:
+    """The requests may rest on the system's cut, or on a cap that rises with it: that of a tagged customer's chain.
+
+    With `one_argument`, a measure that takes an argument has one, and its values have no axis for it.
+    """
+
+    system: System
+    requests: tuple[Request, ...]
+    one_argument: bool
+    offers: tuple[Offer, ...]
+    rests_on_cut: bool
+    is_capped: bool
+
+    @functools.lru_cache(maxsize=256)  # noqa: B019  (plans are cached for as long)
+    def with_cut(self, cut: int) -> "SteadyPlan":
+        assert isinstance(self.system, ModelSystem)
+        return replace(self, system=self.system.with_cut(cut))
+
+    def evaluate(self, arrays: Arrays, points: int) -> Evaluated:
+        parameters = {name: values for name, values in arrays.items() if not name.startswith(SHARED_ARGUMENT)}
+        given = {name: values[0] for name, values in arrays.items() if name not in parameters}
+        requests = [
+            it._replace(arguments=given.get(ARGUMENT.format(number), it.arguments))
+            for number, it in enumerate(self.requests)
+        ]
+        found = Evaluation(self.system, requests, parameters, points).results(given.get(SHARED_ARGUMENT))
+        return found._replace(values=[x[:, 0] if self.one_argument and x.ndim > 1 else x for x in found.values])
+
+    def numbers_per_point(self, widths: Widths) -> int:
+        return numbers_per_point(self.system, self.requests, _ones(widths))
+
+    def __str__(self) -> str:
+        chain = self.system.chain
+        tail = f"a repeating tail of {chain.order:,} phases" if chain.order else "no tail"
+        lines = [f"Plan for {self.system.name}: {chain.boundary:,} states in levels 0 to {chain.top:,}, and {tail}."]
+        lines += ["The cut is raised until the error is small."] * (self.rests_on_cut or self.is_capped)
+        for offer in self.offers:
+            own_chain = plan_for(self.system, offer)
+            size = f", from a chain of its own of about {own_chain.numbers:,} numbers" if own_chain else ""
+            lines.append(f"  {offer.name}: {type(offer.measure).__name__}{size}")
+        return "\n".join(lines)
+
+
+def _ones(widths: Widths) -> Arrays:
+    return {name: np.ones((1, width)) for name, width in widths}
+
+
+@functools.lru_cache(maxsize=256)
+def plan_requests(
+    system: System, requests: tuple[Request, ...], widths: Widths, one_argument: bool = False
+) -> SteadyPlan:
+    for request in requests:
+        if request.name == STATES and request.arguments:
+            system = system.reaching(int(request.arguments[0]))
+    offers = offers_needed(system, requests, _ones(widths))
+    waits = any(isinstance(offer.measure, Wait) for offer in offers)
+    if waits and isinstance(system, ModelSystem) and traffic_of(system.generator).needs_the_level:
+        system = system.without_tail()
+    rests_on_cut = known_to(system, offers) is not None
+    return SteadyPlan(system, requests, one_argument, tuple(offers), rests_on_cut, is_capped(system, offers))
+
+
+def arguments_as_data(
+    system: System, requests: tuple[Request, ...], widths: Widths
+) -> tuple[tuple[Request, ...], Arrays]:
+    """The requests without their real arguments, so that one plan serves every value; and those as arrays."""
+    stripped = list(requests)
+    arguments = {}
+    for number, request in enumerate(requests):
+        if request.arguments and _takes_data(system, request.name, widths):
+            stripped[number] = Request(request.name)
+            arguments[ARGUMENT.format(number)] = np.array(request.arguments, float)
+    return tuple(stripped), arguments
+
+
+@functools.lru_cache(maxsize=1024)
+def _takes_data(system: System, name: str, widths: Widths) -> bool:
+    """A whole number shapes the work. So may the argument of a user's formula, if that needs it as a plain number."""
+    offer = system.offers.get(name)
+    if offer is None or offer.takes_whole_numbers:
+        return False
+    if not isinstance(offer.measure, Formula):
+        return True
+
+    def read(argument: Array) -> Array:
+        def ones(_: Offer, arguments: Array | None) -> Array:
+            return jnp.ones(1 if arguments is None else (1, len(arguments)))
+
+        return Reader(system, _ones(widths), 1, ones, jnp)(Request(name), argument)
+
+    try:
+        jax.eval_shape(read, np.ones(1))
+    except (InputError, TypeError):
+        return False
+    return True

@@ -1,0 +1,141 @@
+"""Running a function of a batch on any number of points: as a program on a CPU, and otherwise by XLA."""
+
+import functools
+import math
+from collections.abc import Collection, Hashable
+from typing import NamedTuple, Protocol, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+from jax.tree_util import PyTreeDef
+
+from qjax.arrays import Arrays, batch_shape, is_traced
+from qjax.kernels import check_runtime, jit_by_kernel, native, runs_natively, selected_kernel
+from qjax.program import Program, types_of
+from qjax.run.batching import check_memory, map_points
+from qjax.run.devices import Device, chosen_devices, place_for
+from qjax.run.lanes import run_in_lanes
+from qjax.run.point_function import PointFunction
+from qjax.run.primitive import map_function
+from qjax.run.threads import run_call
+
+Results = TypeVar("Results", covariant=True)
+Tree = TypeVar("Tree")
+Widths = tuple[tuple[str, int], ...]
+
+# A point with more working numbers than this is not even traced for a program, which would be too long.
+MOST_NUMBERS = 2**21
+# Up to so many, one point is solved too soon to need an ear for Ctrl-C.
+FEW_NUMBERS = 2**16
+
+
+class Job(Hashable, Protocol[Results]):
+    """A function of points that do not affect each other. Equal jobs share what is traced and compiled."""
+
+    def evaluate(self, arrays: Arrays, points: int) -> Results:
+        """From arrays of the shape (points or 1, entries) to a tree of arrays with a row for each point."""
+        ...
+
+    def numbers_per_point(self, widths: Widths) -> int:
+        """Roughly how many numbers a point needs at once, on the kernel that would run it now."""
+        ...
+
+
+class _Lowered(NamedTuple):
+    function: PointFunction
+    program: Program
+    tree: PyTreeDef
+
+
+def widths_of(arrays: Arrays) -> Widths:
+    return tuple([(name, values.shape[-1]) for name, values in arrays.items()])
+
+
+def run_job(job: Job[Results], arrays: Arrays, grouped_by: Collection[str] = ()) -> Results:
+    """The job's results, with the batch axes of `arrays`. They may be NumPy's arrays or JAX's.
+
+    `grouped_by` names the arrays with few distinct values, which decide much of the work, as thresholds do.
+    """
+    check_runtime()
+    widths = widths_of(arrays)
+    batch = batch_shape(arrays)
+    if is_traced(*arrays.values()):
+        if lowered := _lowered_here(job, widths):
+            return lowered.tree.unflatten(map_function(lowered.function, list(arrays.values()), batch))
+        return _by_xla((job, chosen_devices()), arrays)
+    with place_for(math.prod(batch), lambda: numbers_of(job, widths)):
+        if lowered := _lowered_here(job, widths):
+            return lowered.tree.unflatten(_run_plain(lowered, arrays, batch, grouped_by))
+        numbers = numbers_of(job, widths)
+        return run_call(functools.partial(_by_xla, (job, chosen_devices())), arrays, lambda: numbers)
+
+
+def _run_plain(lowered: _Lowered, arrays: Arrays, batch: tuple[int, ...], grouped_by: Collection[str]) -> list:
+    function, program, _ = lowered
+    if batch or function.numbers > FEW_NUMBERS or not arrays:
+        places = [place for place, name in enumerate(arrays) if name in grouped_by]
+        return run_in_lanes(selected_kernel(), function, [np.asarray(it) for it in arrays.values()], batch, places)
+    numbers = native.run_point(
+        selected_kernel(), program.encoded, np.concatenate(list(arrays.values())), len(program.outputs)
+    )
+    return _splitter(tuple(function.outputs))(numbers)
+
+
+@functools.lru_cache(maxsize=256)
+def _splitter(types: tuple[jax.ShapeDtypeStruct, ...]) -> "jax.stages.Wrapped":
+    """One compiled call makes many JAX scalars several times faster than `device_put` does."""
+
+    def split_results(numbers: Array) -> list[Array]:
+        parts = jax.lax.split(numbers, [it.size for it in types])
+        return [part.reshape(it.shape).astype(it.dtype) for part, it in zip(parts, types, strict=True)]
+
+    return jax.jit(split_results)
+
+
+def program_of(job: Job[Results], arrays: Arrays) -> Program | None:
+    """None where XLA runs the job."""
+    lowered = _lowered_here(job, widths_of(arrays))
+    return lowered.program if lowered else None
+
+
+def _lowered_here(job: Job[Results], widths: Widths) -> _Lowered | None:
+    return _lowered(job, widths, selected_kernel()) if runs_natively() and not chosen_devices() else None
+
+
+@functools.lru_cache(maxsize=256)
+def _lowered(job: Job[Results], widths: Widths, kernel: str) -> _Lowered | None:
+    numbers = numbers_of(job, widths)
+    check_memory(numbers)
+    if numbers > MOST_NUMBERS:
+        return None
+
+    def of_one_point(*rows: Array) -> Results:
+        arrays = {name: row[None] for (name, _), row in zip(widths, rows, strict=True)}
+        return jax.tree.map(lambda values: jax.lax.squeeze(values, [0]), job.evaluate(arrays, 1))
+
+    inputs = [jax.ShapeDtypeStruct((width,), float) for _, width in widths]
+    jaxpr, shapes = jax.make_jaxpr(of_one_point, return_shape=True)(*inputs)
+    function = PointFunction(lambda: jaxpr, inputs, types_of(jaxpr.out_avals), numbers)
+    return _Lowered(function, function.program, jax.tree.structure(shapes)) if function.program else None
+
+
+def numbers_of(job: Job[Results], widths: Widths) -> int:
+    return _numbers(job, widths, runs_natively())
+
+
+@functools.lru_cache(maxsize=256)
+def _numbers(job: Job[Results], widths: Widths, natively: bool) -> int:
+    """The memory that a point needs depends on the kernel."""
+    return max(job.numbers_per_point(widths), 1)
+
+
+@jit_by_kernel
+def _by_xla(placed: tuple[Job[Results], tuple[Device, ...]], arrays: Arrays) -> Results:
+    job, devices = placed
+    return map_points(job.evaluate, arrays, job.numbers_per_point(widths_of(arrays)), devices)
+
+
+def as_jax_arrays(tree: Tree) -> Tree:
+    leaves = jax.tree.leaves(tree)
+    return jax.device_put(tree) if any(isinstance(leaf, np.ndarray | np.generic) for leaf in leaves) else tree

@@ -1,0 +1,146 @@
+"""A function of one point, mapped over a batch, as one JAX primitive.
+
+So `jit` compiles only a call of its program, `vmap` makes the batch larger, and a derivative is one more program.
+Each operand has the shape of its input, after axes that broadcast to `batch`.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from qjax.arrays import Arrays
+from qjax.kernels import jit_by_kernel, native, selected_kernel
+from qjax.run.batching import map_points
+from qjax.run.lanes import as_rows, run_in_lanes
+from qjax.run.point_function import Places, PointFunction
+
+Shape = tuple[int, ...]
+
+
+class _Linear(NamedTuple):
+    """The function is `base.tangent(moving)`."""
+
+    base: PointFunction
+    moving: Places
+
+
+_solve = Primitive("qjax_program")
+_solve.multiple_results = True
+
+
+def map_function(
+    function: PointFunction, operands: Sequence[Array], batch: Shape, linear: _Linear | None = None
+) -> Sequence[Array]:
+    return _solve.bind(*operands, function=function, batch=batch, linear=linear, kernel=selected_kernel())
+
+
+@_solve.def_abstract_eval
+def _result_types(*_: Array, function: PointFunction, batch: Shape, **__: object) -> list[jax.core.ShapedArray]:
+    return [jax.core.ShapedArray(batch + it.shape, it.dtype) for it in function.outputs]
+
+
+@_solve.def_impl
+def _run_now(*operands: Array, function: PointFunction, batch: Shape, kernel: str, **_: object) -> Sequence[Array]:
+    if function.program is None:
+        return _compiled_by_xla((function, batch), *operands)
+    return jax.device_put(run_in_lanes(kernel, function, [np.asarray(it) for it in operands], batch))
+
+
+def _call_program(*operands: Array, function: PointFunction, batch: Shape, kernel: str, **_: object) -> list[Array]:
+    points = math.prod(batch)
+    if function.program is None or not points:
+        return _by_xla(*operands, function=function, batch=batch)
+    rows = [as_rows(jnp, it, own.shape, batch) for it, own in zip(operands, function.inputs, strict=True)]
+    types = [jax.ShapeDtypeStruct((points, it.size), float) for it in function.outputs]
+    results = native.call(kernel, "program", types, *rows, function.program.encoded[None])
+    return [it.reshape(batch + own.shape).astype(own.dtype) for it, own in zip(results, function.outputs, strict=True)]
+
+
+def _by_xla(*operands: Array, function: PointFunction, batch: Shape, **_: object) -> list[Array]:
+    """For a derivative that has no program, and for a function that was traced on a CPU but is run elsewhere."""
+
+    def of_a_pass(arrays: Arrays, points: int) -> list[Array]:
+        rows = [arrays[str(place)].reshape(-1, *own.shape) for place, own in enumerate(function.inputs)]
+        axes = [0 if len(it) == points else None for it in rows]
+        given = [it[0] if axis is None else it for it, axis in zip(rows, axes, strict=True)]
+        return jax.vmap(function, in_axes=axes, axis_size=points)(*given)
+
+    arrays = {str(place): as_rows(jnp, operands[place], own.shape, batch) for place, own in enumerate(function.inputs)}
+    arrays["points"] = jnp.zeros((math.prod(batch), 0))
+    return [it.reshape(batch + it.shape[1:]) for it in map_points(of_a_pass, arrays, function.numbers, ())]
+
+
+@jit_by_kernel
+def _compiled_by_xla(mapped: tuple[PointFunction, Shape], *operands: Array) -> list[Array]:
+    return _by_xla(*operands, function=mapped[0], batch=mapped[1])
+
+
+def _batched(
+    operands: Sequence[Array], axes: Sequence[int | None], function: PointFunction, batch: Shape, **params: object
+) -> tuple[Sequence[Array], list[int]]:
+    size = next(it.shape[axis] for it, axis in zip(operands, axes, strict=True) if axis is not None)
+
+    def in_front(operand: Array, axis: int, own: jax.ShapeDtypeStruct) -> Array:
+        missing = 1 + len(batch) + own.ndim - operand.ndim
+        return jnp.expand_dims(jnp.moveaxis(operand, axis, 0), tuple(range(1, 1 + missing)))
+
+    moved = [
+        it if axis is None else in_front(it, axis, own)
+        for it, axis, own in zip(operands, axes, function.inputs, strict=True)
+    ]
+    return _solve.bind(*moved, function=function, batch=(size, *batch), **params), [0] * len(function.outputs)
+
+
+def _jvp(
+    operands: Sequence[Array], tangents: Sequence[Array], function: PointFunction, batch: Shape, **_: object
+) -> tuple[Sequence[Array], list[Array | ad.Zero]]:
+    moving = tuple(place for place, it in enumerate(tangents) if not isinstance(it, ad.Zero))
+    values = map_function(function.while_differentiated(moving), operands, batch)
+    given = [*operands, *(tangents[place] for place in moving)]
+    found = map_function(function.tangent(moving), given, batch, _Linear(function, moving))
+    by_place = dict(zip(function.real_outputs, found, strict=True))
+    zeros = [ad.Zero(jax.typeof(it).to_tangent_aval()) for it in values]
+    return values, [by_place.get(place, zero) for place, zero in enumerate(zeros)]
+
+
+def _transpose(
+    cotangents: Sequence[Array], *operands: Array, batch: Shape, linear: _Linear | None, **_: object
+) -> list[Array | None]:
+    if linear is None:
+        raise NotImplementedError("Only the tangent of a solve can be transposed. Use jax.vjp.")
+    inputs = operands[: len(linear.base.inputs)]
+    tangents = operands[len(inputs) :]
+    given = {
+        place: it for place, it in zip(linear.base.real_outputs, cotangents, strict=True) if not isinstance(it, ad.Zero)
+    }
+    if not given:
+        return [None] * len(operands)
+    found = map_function(linear.base.cotangent(linear.moving, tuple(given)), [*inputs, *given.values()], batch)
+    return [None] * len(inputs) + [
+        _summed_to(it, tangent.aval.shape) if ad.is_undefined_primal(tangent) else None
+        for it, tangent in zip(found, tangents, strict=True)
+    ]
+
+
+def _summed_to(values: Array, shape: Shape) -> Array:
+    """The transpose of broadcasting."""
+    if values.shape == shape:
+        return values
+    lined_up = (1,) * (values.ndim - len(shape)) + shape
+    return values.sum(tuple(axis for axis, length in enumerate(lined_up) if length == 1)).reshape(shape)
+
+
+_lowering = functools.partial(mlir.lower_fun, multiple_results=True)
+mlir.register_lowering(_solve, _lowering(_call_program), platform="cpu")
+mlir.register_lowering(_solve, _lowering(_by_xla))
+batching.primitive_batchers[_solve] = _batched
+ad.primitive_jvps[_solve] = _jvp
+ad.primitive_transposes[_solve] = _transpose
