@@ -1,6 +1,8 @@
 """Evaluating many expressions at many levels: all that share a template take one array operation between them."""
 
+import copy
 import functools
+import itertools
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from types import ModuleType
@@ -109,6 +111,17 @@ class Table:
     def names(self) -> frozenset[str]:
         """Of the arrays that it reads."""
         return frozenset().union(*(_names_in(group.template) for group in self._groups))
+
+    @functools.cached_property
+    def parts(self) -> list["Table"]:
+        """Its columns in runs that each read the same arrays, as tables that can only be evaluated."""
+        parts = []
+        for names, groups in itertools.groupby(self._groups, lambda group: _names_in(group.template)):
+            part = copy.copy(self)
+            part._groups = list(groups)
+            part.names = names
+            parts.append(part)
+        return parts
 
     def evaluate(
         self, arrays: Mapping[str, Any], batch: tuple[int, ...], xp: ModuleType = jnp

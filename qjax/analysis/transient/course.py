@@ -89,16 +89,18 @@ class Course:
 
     def values(self, table: Table, times: Times) -> Float[Array, "#points #times columns"]:
         distinct, place = self._distinct(table.names, times)
-        values = _evaluate(table, self.parameters(distinct))
-        return values if values.shape[1] == 1 or place is None else values[:, place]
+        arrays = self.parameters(distinct)
+        read = [arrays[name] for name in table.names]
+        values = table.evaluate(arrays, np.broadcast_shapes((1, 1), *(x.shape[:2] for x in read)), namespace(*read))
+        return values if values.shape[1] == 1 or place is None else values.take(place, axis=1)
 
     def rates(self, times: Times) -> Float[Array, "points times rates"]:
         """The chain's table of rates."""
-        system, arrays = self.system, self.parameters(times)
-        rates = self.in_full(_evaluate(system.generator.rates, arrays), len(times))
+        system = self.system
+        rates = self.in_full(self.values(system.generator.rates, times), len(times))
         if not system.doubts.table.size:
             return rates
-        doubts: Array = plain(self.in_full(_evaluate(system.doubts.table, arrays), len(times)))
+        doubts: Array = plain(self.in_full(self.values(system.doubts.table, times), len(times)))
         numbers: Array = plain(rates)
         flat = doubts.reshape(-1, doubts.shape[-1]), numbers.reshape(-1, numbers.shape[-1])
         faulty = ~np.reshape(system.doubts.are_met(*flat), numbers.shape[:2])
@@ -112,8 +114,19 @@ class Course:
     def rates_on(self, legs: Legs) -> tuple[Float[Array, "points rows rates"], np.ndarray]:
         """The rates of some legs, and the row of each."""
         instants, row = rows_for(legs, self.timeline)
-        rates = self.rates(instants)
-        return overshot(rates) if self.timeline.is_smooth else rates, row
+        table = self.system.generator.rates
+        if not self.timeline.is_smooth:
+            return self.rates(instants), row
+        if self.system.doubts.table.size or not table.size:
+            return overshot(self.rates(instants)), row
+        # Most rates hold no function of time, and need be found only once for each epoch.
+        parts = []
+        for part in table.parts:
+            values = self.values(part, instants)
+            parts.append(
+                self.in_full(overshot(values) if self.timeline.only(part.names).is_smooth else values, len(row))
+            )
+        return namespace(*parts).concatenate(parts, axis=-1), row
 
     def peak_rates(self, until: float) -> Float[np.ndarray, "points rates"]:
         """The highest value of each rate at the changes up to a time. It also checks every parameter's range."""
@@ -161,8 +174,3 @@ def _blocks(lists: list[Times], numbers_a_time: int) -> list[Times]:
     times = np.concatenate(lists)
     size = max(BLOCK // max(numbers_a_time, 1), 1)
     return [times[first : first + size] for first in range(0, len(times), size)]
-
-
-def _evaluate(table: Table, arrays: Arrays) -> Array:
-    read = [arrays[name] for name in table.names]
-    return table.evaluate(arrays, np.broadcast_shapes((1, 1), *(x.shape[:2] for x in read)), namespace(*read))

@@ -15,7 +15,7 @@ from qjax.qbd.transient.legs import Legs, constant_legs, in_smooth_steps
 FEWEST_PANELS, DEGREE, NEAR_POLYNOMIAL = 16, 6, 1e-7
 # Halving closes in on a jump, until its panel is this share of the time.
 NARROWEST = 1e-11
-MOST_PANELS = 50_000
+MOST_PANELS, MOST_NUMBERS_KEPT = 50_000, 2**21
 
 # Where a panel is sampled: up to its very ends, but not at them, where a jump does no harm.
 _PLACES = np.linspace(-1, 1, 65) * (1 - 1e-10)
@@ -36,7 +36,8 @@ class Timeline:
         self.is_traced = is_traced(*(it.values for it in self.schedules), *(it.first for it in self.curves))
         self._panels = np.zeros(1)
         self._parts: dict[frozenset[str], Timeline] = {}
-        self._last_values: dict[str, tuple[Times, Array]] = {}
+        self._known: dict[tuple[str, bytes], Array] = {}
+        self._numbers_kept = 0
         self._turn = threading.Lock()
 
     def __reduce__(self) -> tuple[type["Timeline"], tuple]:
@@ -53,10 +54,12 @@ class Timeline:
 
     def values(self, name: str, points: np.ndarray, times: Times) -> Float[Array, "#points times"]:
         """At these points of the flattened batch."""
-        known, values = self._last_values.get(name, (np.zeros(0), np.zeros(0)))
-        if not np.array_equal(known, times):  # the chunks of a batch ask for the same times
+        key = (name, times.tobytes())
+        if (values := self._known.get(key)) is None:  # the chunks of a batch ask for the same times
             values = self.varying[name].at(times)
-            self._last_values[name] = (times, values)
+            if (kept := self._numbers_kept + values.size + len(times)) <= MOST_NUMBERS_KEPT:
+                self._known[key] = values
+                self._numbers_kept = kept
         if values.size == len(times):
             return values.reshape(1, -1)
         return namespace(values).broadcast_to(values, (*self.shape, len(times)))[np.unravel_index(points, self.shape)]
