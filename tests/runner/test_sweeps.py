@@ -188,8 +188,8 @@ def test_transient_measures_are_stored_with_time_as_the_last_axis(table, tmp_pat
     assert_allclose(found["lost"], lam * busy * time, rtol=1e-8)
     assert found["error_bound"].max() < 1e-8
     assert qjax.load(tmp_path / "out", as_xarray=True).sizes == {"lam": 3, "time": 3}
-    with pytest.raises(InputError, match=r"\[transient\].*mean_wait"):
-        table(study | {"measures": ["mean_wait"]})
+    with pytest.raises(InputError, match="decay_rate is defined only in the steady state"):
+        table(study | {"measures": ["decay_rate"]})
 
 
 def test_a_lower_memory_budget_or_a_larger_model_gives_smaller_chunks():
