@@ -120,7 +120,7 @@ def _joined(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Edges and counts. Bands that are each a `tick` apart, as 0-59 and 60-119, touch. A wider gap is an empty band."""
     order = np.lexsort((stops, starts))
-    is_apart = np.isclose(starts[order[1:]] - stops[order[:-1]], tick)
+    is_apart = np.isclose(starts[order[1:]], stops[order[:-1]] + tick, rtol=1e-12)
     if is_apart[1:-1].all():  # The first and the last may be written otherwise, as <60 and >119.
         stops[order[:-1][is_apart]] = starts[order[1:][is_apart]]
     edges = [starts[order[0]]]

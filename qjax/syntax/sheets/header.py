@@ -39,6 +39,10 @@ class _Likelihood(NamedTuple):
     width: int
     earliness: tuple[int, int]
 
+    def rivals(self, other: "_Likelihood") -> bool:
+        """Whether little but their places tells two lines apart."""
+        return self.names == other.names and self.fits_the_rows and self.touches_the_rows == other.touches_the_rows
+
 
 def is_known(title: str, likely_names: Collection[str]) -> bool:
     try:
@@ -65,7 +69,7 @@ def find_header(all_lines: Iterator[Splits], likely_names: Collection[str], need
     likelihood, header = max(candidates)
     rivals = {line for line in with_numbers if line < header.line}
     if not header.known_names:
-        rivals |= {other.line for its, other in candidates if other.line < header.line and its[:5] == likelihood[:5]}
+        rivals |= {other.line for its, other in candidates if other.line < header.line and its.rivals(likelihood)}
     return header._replace(rivals=tuple(sorted(rivals)))
 
 
@@ -110,7 +114,7 @@ def _without_header(lines: list[Splits], index: int, needs_header: bool) -> Head
 def _candidates(lines: list[Splits], index: int, likely_names: Collection[str]) -> Iterator[tuple[_Likelihood, Header]]:
     below = _next_filled(lines, index)
     for rank, (delimiter, cells) in enumerate(lines[index].items()):
-        if not any(cells) or any(map(is_number, _words(cells))) or is_rule(cells):
+        if not _words(cells) or any(map(is_number, _words(cells))) or is_rule(cells):
             continue
         if len(cells) == 1 and cells[0].endswith(",") and delimiter:
             continue

@@ -163,7 +163,7 @@ class NumberReader:
         place, text = column.examples[_Form.PLAIN]
         unit = self.settings.duration_unit
         doubt = f"{place}: {text} is a plain number among durations such as {column.examples[max(column.examples)][1]}."
-        if (plain % 1).any() or unit != ("minutes" if self.settings.clock == "hh:mm" else "seconds"):
+        if (plain != np.floor(plain)).any() or unit != ("minutes" if self.settings.clock == "hh:mm" else "seconds"):
             raise InputError(f"{doubt} Write all the cells of the column in one way.")
         warnings.warn(f"{doubt} It is read in {unit}.", stacklevel=1)
 
