@@ -12,7 +12,10 @@ from qjax.language.measures import labels_of, times_named
 from qjax.language.queues import Turnover
 from qjax.qbd.waits.line import Line, Seating, Seats
 
-UNCLEAR_SLOT = "it is not clear how many come and how many go. Repeat a label for each customer that it stands for"
+UNCLEAR_SLOT = (
+    "it is not clear how many come and how many go. Repeat a label for each customer that it stands for, and list "
+    "each label that brings customers in the queue's `arrival`"
+)
 
 
 class Traffic:
@@ -33,10 +36,19 @@ class Traffic:
         labels = [family.timed.step.label or () for family in self.generator.families]
         return self.generator.by_move([times_named(label, self.queue.arrival) for label in labels]) > 0
 
-    @property
+    @functools.cached_property
     def unclear_slots(self) -> np.ndarray:
-        """Which moves do not say how many come and how many go."""
-        return self.generator.by_move([it.timed.step.counted.is_unclear for it in self.generator.families]) > 0
+        """Which moves do not say how many come and go, as when one of their labels brings others than arrivals."""
+        generator = self.generator
+        steps = [family.timed.step for family in generator.families]
+        labels = [set(labels_of(step.label or ())) for step in steps]
+        rising = [
+            labels[index] for index in set(generator.family_of_move[(generator.chain.step > 0) & ~self.by_arrival])
+        ]
+        strangers = {label for own in rising if not any(set() < other < own for other in rising) for label in own}
+        counted = {*labels_of(self.queue.arrival), *self.queue.leaves, *self.labels}
+        mixed = [len(own) > 1 and bool(own & strangers and own & counted) for own in labels]
+        return generator.by_move([step.counted.is_unclear or both for step, both in zip(steps, mixed, strict=True)]) > 0
 
     def _turnover(self) -> Turnover:
         generator = self.generator

@@ -81,6 +81,12 @@ def test_a_slot_that_does_not_say_how_many_come_has_no_customer_measures():
         qjax.solve(model, "wait_tail(1)")
 
 
+def test_one_who_comes_by_another_label_is_not_lost_beside_a_departure():
+    arrivals = [((), 0.6, 0), (("arrival",), 0.2, 1), (("transfer",), 0.2, 1)]
+    with pytest.warns(UserWarning, match="list each label that brings customers"):
+        assert np.isnan(qjax.solve(slotted(arrivals, feedback, 1), "mean_sojourn").measures["mean_sojourn"])
+
+
 def test_a_count_has_each_arrival_of_a_slot():
     """Each slot starts and stops the period, so the count is the size of one slot's batch."""
     measures = {"came": qjax.Count("arrival", lambda t, p: True, lambda t, p: True)}
