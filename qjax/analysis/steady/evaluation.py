@@ -24,6 +24,7 @@ from qjax.expressions.table import HELD_LEVEL, Spread, Table
 from qjax.kernels import runs_natively, selected_kernel
 from qjax.language.measure_names import Offer
 from qjax.language.measures import Count, DecayRate, Measure, Occupancy, Period, Reward, Share, Wait
+from qjax.limits import check_set_up
 from qjax.plan.formulas import Reader, Request, observables_for
 from qjax.plan.system import ModelSystem, System
 from qjax.qbd.chain import TOO_RARE, ratio
@@ -84,7 +85,7 @@ def is_capped(system: System, offers: Sequence[Offer]) -> bool:
 
 
 def numbers_per_point(system: System, requests: Sequence[Request], arrays: Arrays) -> int:
-    """Roughly how many numbers a point needs at once."""
+    """Roughly how many numbers a point needs at once. It is refused if they and the set-up are past the limit."""
     chain = system.chain
     numbers = 3 * system.table_size + 7 * chain.order**2
     numbers += sum(3 * len(request.arguments or ()) * (chain.order + 1) for request in requests)
@@ -99,7 +100,9 @@ def numbers_per_point(system: System, requests: Sequence[Request], arrays: Array
             laws.append((16 if offer.statistic in ("cdf", "tail", "quantile", "pmf") else 1) * plan.numbers)
     # The laws begin once the steady state is known, and need only its result.
     steady = censored_boundary(chain, system.table_size)
-    return numbers + max(steady.working_numbers(), 3 * steady.size + max(laws))
+    numbers += max(steady.working_numbers(), 3 * steady.size + max(laws))
+    check_set_up(len(chain.source), 8 * numbers)
+    return numbers
 
 
 class Evaluation:
