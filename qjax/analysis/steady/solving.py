@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qjax.analysis.steady.evaluation import Request, numbers_per_point
-from qjax.analysis.steady.fixed_times import largest_stand_in, solve_in_the_limit
+from qjax.analysis.steady.evaluation import Request
+from qjax.analysis.steady.fixed_times import numbers_needed, solve_in_the_limit
 from qjax.analysis.steady.repeated_calls import ReadCall, RepeatedCall
 from qjax.analysis.steady.solution import Solution
 from qjax.arrays import is_traced
@@ -119,5 +119,4 @@ def bytes_per_point(
     requests = list(requests_for(model.offers, measures, model.name).values())
     call = bind(model, params, bounds, refuse_invalid=False)
     problem = problem_for(model, call)
-    largest = map(largest_stand_in, problem.systems, problem.parts)
-    return 8 * max(numbers_per_point(system, requests, arrays) for system, arrays in largest)
+    return 8 * max(numbers_needed(it, requests, part) for it, part in zip(problem.systems, problem.parts, strict=True))

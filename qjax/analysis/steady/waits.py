@@ -34,6 +34,8 @@ from qjax.qbd.waits.waiting import Reversal, Waiting, reversal
 
 # A finite chain of more levels is first followed only up to the cut.
 LONG_BUFFER = 256
+# With a counter of ticks, a journey of more nodes is slower than extrapolating Erlang times.
+MOST_COUNTED_NODES = 2**16
 
 
 class WaitPlan:
@@ -112,6 +114,9 @@ class WaitPlan:
         most_behind = self.highest + caps_behind * (3 * extent.cut // 4)
         may_wait = entrants.place > line.seats.fewest[entrants.state]
         if min(len(np.unique(entrants.place[may_wait])), self.highest) * most_behind > 8 * MAX_TAGGED_STATES:
+            raise too_many_states()
+        nodes = self.highest * most_behind * chain.sizes.max() // 2
+        if self.generator.phases.counted and not is_uniform and nodes > MOST_COUNTED_NODES:
             raise too_many_states()
         return Follower(line, long, most_behind, self.highest).follow(entrants)
 

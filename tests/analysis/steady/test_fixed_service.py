@@ -144,3 +144,14 @@ def test_the_derivatives_of_the_law_under_jit_and_vmap():
 
     points = jnp.array([[0.5, 1.0], [0.45, 1.2]])
     assert_allclose(*(jax.jit(jax.vmap(jax.jacrev(f)))(points) for f in (found, right)), rtol=1e-9)
+
+
+def test_a_sweep_of_the_law_with_several_servers(tmp_path):
+    study = tmp_path / "study.toml"
+    study.write_text(
+        'model = "map_ph_c"\nmeasures = ["wait_cdf(0)", "p_wait"]\n'
+        '[params]\narrivals = "EXA"\nservice = { kind = "fixed", mean = 1 }\nc = 4\n[sweep]\nlam = [1.4, 3.5, 4.1]\n'
+    )
+    table = qjax.sweep(study, out=tmp_path / "out").to_pandas()
+    assert list(table["status"]) == ["ok", "ok", "unstable"]
+    assert_allclose((table["wait_cdf(0)"] + table["p_wait"])[:2], 1, rtol=1e-12)

@@ -10,6 +10,6 @@
 | `outcomes` | the results of a flat batch, and the only calls that run one |
 """
 
-from qjax.analysis.steady.fixed_times.solving import has_fixed_times, largest_stand_in, solve_in_the_limit
+from qjax.analysis.steady.fixed_times.solving import has_fixed_times, numbers_needed, solve_in_the_limit
 
-__all__ = ["has_fixed_times", "largest_stand_in", "solve_in_the_limit"]
+__all__ = ["has_fixed_times", "numbers_needed", "solve_in_the_limit"]

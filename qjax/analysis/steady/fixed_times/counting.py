@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from qjax.analysis.steady.evaluation import offers_needed, plan_for
+from qjax.analysis.steady.evaluation import numbers_per_point, offers_needed, plan_for
 from qjax.analysis.steady.fixed_times.exact import is_distribution_of_a_time, largest_size
 from qjax.analysis.steady.fixed_times.outcomes import Outcome, Task, solve_chain
 from qjax.calls.binding import FIXED
 from qjax.compiler.clocks import clocks_by_state, pace_of
 from qjax.compiler.phases import COUNTER
 from qjax.errors import InputError
+from qjax.language.measures import Wait
 from qjax.limits import MAX_BLOCK_ORDER, MAX_STATES
 from qjax.plan.formulas import Request
 from qjax.plan.system import ModelSystem, system_for
@@ -35,9 +36,9 @@ class Counting:
         """Ticks give the moments of any time, but its distribution only if no fixed time is part of it."""
         try:
             for offer in offers_needed(self.system, [request], task.arrays):
-                if is_distribution_of_a_time(offer):
+                if isinstance(offer.measure, Wait) or is_distribution_of_a_time(offer):
                     plan = plan_for(self.counted(COUNTER_SIZES[0]), offer)
-                    if plan and plan.holds_ticks:
+                    if plan and plan.holds_ticks and is_distribution_of_a_time(offer):
                         return False
         except InputError:
             return False
@@ -51,6 +52,9 @@ class Counting:
         is_cut = self.system.generator.extent.is_cut
         boundary = (widths[: chain.top + 1] ** 3).sum() * (CUT_WORK if is_cut else LEVEL_WORK)
         return float(boundary + TAIL_WORK * (widths[chain.top + 1 :] ** 3).sum())
+
+    def numbers_per_point(self, size: int, task: Task) -> int:
+        return numbers_per_point(self.counted(size), task.requests, task.arrays)
 
     def solve(self, size: int, task: Task) -> Outcome:
         return solve_chain(task._replace(system=self.counted(size)))

@@ -47,6 +47,8 @@ class Method(Protocol):
         """Roughly the multiplications for a point with a counter of this size; infinite past a limit."""
         ...
 
+    def numbers_per_point(self, size: int, task: Task) -> int: ...
+
     def solve(self, size: int, task: Task) -> Outcome:
         """The task's arrays have those of the counter too."""
         ...
@@ -131,7 +133,7 @@ def solve_exactly(method: Method, task: Task) -> Outcome:
 
 
 @functools.cache
-def counter_arrays(size: int) -> Arrays:
+def _counter_arrays(size: int) -> Arrays:
     """They have a first axis for the two rates of ticks."""
     rates = tick_rates(size)
     endings = np.array([ending_rates(rate, size) for rate in rates])
@@ -143,7 +145,7 @@ def _at_size(method: Method, size: int, pace: ByPoint, task: Task) -> tuple[Outc
     unbounded = method.pace.unbounded
     checks = (LEVEL_CHECK,) if unbounded else ()
     requests = task.requests + checks
-    arrays = {**{name: values[None] for name, values in task.arrays.items()}, **counter_arrays(size)}
+    arrays = {**{name: values[None] for name, values in task.arrays.items()}, **_counter_arrays(size)}
     both = method.solve(size, task._replace(arrays=arrays, requests=requests))
     points = task.points
     code = both.code[:points]

@@ -89,6 +89,9 @@ class FixedServers:
         assert isinstance(offer.measure, Flow)
         return self.queue.of_flow(offer.name, offer.measure.transitions)
 
+    def numbers_per_point(self, size: int, task: Task) -> int:
+        return _Job(self, size, task.requests).numbers_per_point
+
     def solve(self, size: int, task: Task) -> Outcome:
         return flat_outcome(*run_batch(_Job(self, size, task.requests), task.arrays, task.array), None)
 

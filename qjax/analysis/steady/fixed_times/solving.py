@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qjax.analysis.steady.evaluation import numbers_per_point
 from qjax.analysis.steady.fixed_times.counting import Counting
 from qjax.analysis.steady.fixed_times.erlang_limit import erlang_limit, largest_erlang_chain
 from qjax.analysis.steady.fixed_times.exact import (
     TOLERANCE,
     Method,
-    counter_arrays,
     known_to_be_out_of_reach,
     solve_exactly,
 )
@@ -72,26 +72,36 @@ def exact_methods(system: ModelSystem) -> list[Method]:
     )
 
 
-def largest_stand_in(system: System, arrays: Arrays) -> tuple[System, Arrays]:
-    """A plain chain that needs about as much memory as a traced call does."""
+def numbers_needed(system: System, requests: Sequence[Request], arrays: Arrays) -> int:
+    """As `numbers_per_point`, which it is if there is no fixed time."""
     if not (isinstance(system, ModelSystem) and has_fixed_times(system)):
-        return system, arrays
-    for method in exact_methods(system):
-        if isinstance(method, Counting):
-            size = method.traced_sizes[-1]
-            return method.counted(size), {**arrays, **counter_arrays(size)}
-    return largest_erlang_chain(system, arrays)
+        return numbers_per_point(system, requests, arrays)
+    task = Task(system, arrays, tuple(requests), None, False)
+    shares, rest = _shared_out(task)
+    # An exact method solves each point twice.
+    numbers = [2 * it.numbers_per_point(COUNTER_SIZES[0], task._replace(requests=tuple(shares[it]))) for it in shares]
+    if rest or not shares:
+        largest, arrays = largest_erlang_chain(system, arrays)
+        numbers.append(numbers_per_point(largest, rest, arrays))
+    return max(numbers)
+
+
+def _shared_out(task: Task) -> tuple[dict[Method, list[Request]], list[Request]]:
+    """The requests of each exact method, and those that none offers."""
+    methods = exact_methods(task.system)
+    shares: dict[Method, list[Request]] = {}
+    rest: list[Request] = []
+    for request in task.requests:
+        method = next((it for it in methods if it.offers(task, request)), None)
+        (shares.setdefault(method, []) if method else rest).append(request)
+    if methods and not shares:
+        shares[methods[0]] = []  # it still decides stability
+    return shares, rest
 
 
 def _solve(task: Task) -> Outcome:
-    methods = exact_methods(task.system)
-    shares: dict[Method | None, list[Request]] = {}
-    for request in task.requests:
-        shares.setdefault(next((it for it in methods if it.offers(task, request)), None), []).append(request)
-    rest = shares.pop(None, [])
-    if methods and not shares:
-        shares[methods[0]] = []  # it still decides stability
-    parts = [(own, _by_method(method, task._replace(requests=tuple(own)))) for method, own in shares.items() if method]
+    shares, rest = _shared_out(task)
+    parts = [(own, _by_method(method, task._replace(requests=tuple(own)))) for method, own in shares.items()]
     if rest or not parts:
         others = task._replace(requests=tuple(rest))
         parts.append((rest, _where_stable(others, parts[0][1]) if parts else erlang_limit(others)))
