@@ -18,7 +18,7 @@ from qjax.analysis.transient.starts import Start
 from qjax.analysis.transient.timeline import Timeline
 from qjax.arrays import Array, Arrays, batch_shape, is_traced, namespace, plain
 from qjax.calls.schedules import Intervals, Times
-from qjax.kernels import default_device, native, runs_natively
+from qjax.kernels import default_device, native, runs_natively, selected_kernel
 from qjax.language.measure_names import Offer
 from qjax.limits import MAX_MOMENT
 from qjax.plan.formulas import Request
@@ -38,6 +38,8 @@ FEWEST_LEVELS = 64
 SETTLED, TOO_LOW, UNSOLVED = range(3)
 # In multiplications for one point. Up to SMALL_WORK the method with the proven bound is used even if it is slower.
 SMALL_WORK, MOST_WORK = 3e7, 5e10
+# How many times as much uniformization the native kernel does in the same time.
+NATIVE_SPEED = 8
 MOST_NUMBERS, MOST_LEGS = 2**27, 2**22
 # In a pass, with the copies that a step makes.
 BYTES_A_NUMBER = 32
@@ -61,7 +63,8 @@ class Scenario:
         def of_part(system: ModelSystem, arrays: Arrays) -> TimeSeries:
             return self._follow(system, arrays, Question(system, arrays, requests, times, stretch))
 
-        return self.problem.each(of_part)
+        with native.interruptible(selected_kernel()):
+            return self.problem.each(of_part)
 
     def _follow(self, system: ModelSystem, arrays: Arrays, question: Question) -> TimeSeries:
         shape = batch_shape(arrays)
@@ -134,7 +137,8 @@ class Evolution:
         other_work = resolvent.work(cut, legs, most_moves[points].max())
         possible = other_work <= MOST_WORK and resolvent.numbers(cut) <= MOST_NUMBERS
         possible &= not (timeline.in_slots or timeline.is_smooth)
-        stiff = points[possible & (work[points] > max(SMALL_WORK, other_work))]
+        speed = NATIVE_SPEED if runs_natively() and not self.course.is_traced else 1
+        stiff = points[possible & (work[points] > speed * max(SMALL_WORK, other_work))]
         outcome[stiff] = self._run(by_inversion, cut, stiff, resolvent.numbers(cut))
         rest = points[(outcome[points] == UNSOLVED) & (work[points] <= MOST_WORK)]
         outcome[rest] = self._run(by_uniformization, cut, rest, legs * (cut.size + self.course.system.table_size))

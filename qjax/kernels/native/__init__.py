@@ -126,6 +126,17 @@ def run_point(variant: str, program: np.ndarray, inputs: np.ndarray, outputs: in
     return results
 
 
+def run_walks(
+    variant: str, sizes: Sequence[int], arrays: Sequence[tuple[np.ndarray, type]], shape: tuple[int, ...]
+) -> np.ndarray:
+    """`sizes` and `arrays`, each with its type, are the fields of `Walks` before its results, of this shape."""
+    results = np.empty(shape)
+    held = [*(np.ascontiguousarray(array, dtype) for array, dtype in arrays), results]
+    fields = np.array([*sizes, *(array.ctypes.data for array in held)], np.uint64)
+    _check(_library(variant).qjax_walk(ctypes.c_void_p(fields.ctypes.data)))
+    return results
+
+
 class CodeSize(NamedTuple):
     words: int
     slots: int

@@ -1,6 +1,7 @@
-// The entry points: XLA calls a kernel operation or a whole program, and Python calls a program.
+// The entry points: XLA calls a kernel operation or a whole program, and Python calls a program or a walk.
 
 #include "runner.h"
+#include "walks.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace qjax {
@@ -83,6 +84,10 @@ extern "C" int qjax_measure(const int32_t* program, const qjax::Batch* batch, in
     const auto assembly = qjax::Runner::of(program)->form_for(*batch);
     sizes[0] = assembly->code.size(), sizes[1] = assembly->slots, sizes[2] = assembly->calls.size();
   });
+}
+
+extern "C" int qjax_walk(const qjax::Walks* walks) {
+  return qjax::attempt([&] { qjax::Walker(*walks).run(); });
 }
 
 extern "C" void qjax_listen(int on) { on ? qjax::listen() : qjax::stop_listening(); }

@@ -6,6 +6,7 @@ With q at least every state's rate of leaving,
 
 No term is negative, so the errors have bounds. The work grows with q t. In discrete time q is 1, and the one term is
 that of n = t.
+Plain numbers on a CPU go to kernels/native/walks.h. The JAX code here is its twin, and gives the derivatives.
 Source: Jensen, Markoff chains as an aid in the study of Markoff processes, 1953.
 """
 
@@ -19,7 +20,7 @@ from jax import lax
 from jaxtyping import Float, Int
 
 from qjax.arrays import Array, is_traced, plain
-from qjax.kernels import jit_by_kernel
+from qjax.kernels import jit_by_kernel, native, runs_natively, selected_kernel
 from qjax.qbd.transient.legs import ranked_repeats
 from qjax.qbd.transient.moves import Moves
 
@@ -70,12 +71,27 @@ def walk(
         route = _in_short_legs(route, LONGEST_DIFFERENTIATED / fastest)
         terms = 16 * math.ceil(steps(max(fastest * route.length.max(), 1), 1) / 16)
         return _walk((moves, in_slots, stops, terms), rates, start, route, factors)
+    if runs_natively():
+        return _natively(moves, rates, start, route, in_slots, factors)
     # Round sizes let calls share a compilation.
     walks = len(start)
     by_leg = (_padded(_padded(part, 1, 8), 0) for part in route[:-1])
     route = Route(*by_leg, _padded(route.stop + 1, 0, 8) - 1)  # type: ignore[call-arg]
     job = (moves, in_slots, _round_size(stops, 8), None)
     return np.asarray(_walk(job, _padded(rates, 0), _padded(start, 0), route, _padded(factors, 0)))[:walks, :stops]
+
+
+def _natively(
+    moves: Moves, rates: np.ndarray, start: np.ndarray, route: Route, in_slots: bool, factors: np.ndarray
+) -> np.ndarray:
+    stops = int(route.stop.max()) + 1
+    counts = [len(part) for part in (moves.offsets, moves.stray_to, moves.cell, moves.leaver)]
+    sizes = [moves.size, *counts, rates.shape[1], *route.row.shape, stops, in_slots]
+    pattern = moves.offsets, moves.stray_source, moves.stray_to, moves.cell, moves.rate, moves.leaver, moves.leaver_rate
+    arrays: list[tuple[np.ndarray, type]] = [(part, np.int32) for part in pattern]
+    arrays += [(part, np.int64) for part in (route.row, route.factor, route.stop)]
+    arrays += [(part, np.float64) for part in (route.length, rates, factors, start)]
+    return native.run_walks(selected_kernel(), sizes, arrays, (len(start), stops, moves.size))
 
 
 def _round_size(size: int, least: int) -> int:

@@ -88,9 +88,17 @@ def test_a_day(model, period, initial, expected):
     assert_allclose(at_end.measures["mean_in_system"], expected["at_end"], atol=1e-8)
 
 
-def test_the_portable_kernel_gives_the_same_day(kernel):
+def test_each_kernel_gives_the_same_day(kernel):
     report = qjax.transient("erlang_a", HOURS, measures="service_level(0.25)", **day())
     assert_allclose(report.measures["service_level(0.25)"], DAY["service_level(0.25)"], atol=1e-8)
+
+
+def test_the_native_kernel_compiles_nothing(caplog):
+    if not qjax.kernels.runs_natively():
+        pytest.skip("the portable kernel is compiled by XLA")
+    with jax.log_compiles():
+        qjax.transient("erlang_a", Intervals([0, 2]), measures=["p_abandon", "mean_level"], **day(capacity=17))
+    assert "Compiling" not in caplog.text
 
 
 @pytest.mark.parametrize("sin", [np.sin, math.sin])
@@ -148,7 +156,7 @@ def test_a_quantile_of_the_wait_may_be_the_time_until_more_servers_come():
     [
         ("erlang_a", {"lam": 5, "mu": 1, "gamma": 0.3, "c": 4, "capacity": 7}, ["service_level(0.5)", "p_served"]),
         ("erlang_a", {"lam": 5, "mu": 1, "gamma": 0.3, "c": 4}, ["mean_wait_if_served", "mean_wait_given_wait"]),
-        ("map_ph_c", {"arrivals": "MNA", "service": "ERS", "lam": 1, "mu": 2, "c": 1}, ["mean_sojourn"]),
+        ("map_ph_c", {"arrivals": "ERA", "service": "ERS", "lam": 1, "mu": 4, "c": 1}, ["mean_sojourn"]),
         ("standby", {"lam": 0.5, "mu": 1.0, "nu": 0.4, "alpha": 0.3, "beta": 0.9}, ["wait_moment(3)"]),
     ],
 )
