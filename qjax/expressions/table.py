@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from qjax.expressions.operations import ADD, STEEP, SUBTRACT, Operation
+from qjax.expressions.operations import ADD, MINIMUM, STEEP, SUBTRACT, Operation
 from qjax.expressions.symbols import ONE, Expr, generic_value
 from qjax.qbd.lumping import generic_values
 
@@ -128,12 +128,26 @@ class Table:
     ) -> Float[Array, "... columns"]:
         """`arrays` broadcast to `batch`, and have one more axis for their entries."""
 
+        # Rates share most of their parts, as the outcomes of a slot do, and tracing an operation is slow.
+        traced: dict[tuple, Array] = {}
+
         def read(name: str, index: np.ndarray | None) -> Array:
-            return arrays[name] if index is None else arrays[name][..., index]
+            if (key := (name, None if index is None else index.tobytes())) not in traced:
+                traced[key] = arrays[name] if index is None else arrays[name][..., index]
+            return traced[key]
+
+        def apply(operation: Operation, *operands: np.ndarray | Array) -> Array:
+            if xp is np:
+                return operation.apply(np, *operands)
+            key = (operation, *((it.shape, it.tobytes()) if isinstance(it, np.ndarray) else id(it) for it in operands))
+            if key not in traced:
+                traced[key] = operation.apply(xp, *operands)
+            return traced[key]
 
         def evaluate(group: _Group) -> Array:
-            held = xp.minimum(group.level, arrays[HELD_LEVEL]) if HELD_LEVEL in arrays and group.is_steep else None
-            return _evaluate(group, read, lambda op, *x: op.apply(xp, *x), held)
+            is_held = HELD_LEVEL in arrays and group.is_steep
+            held = apply(MINIMUM, group.level, read(HELD_LEVEL, None)) if is_held else None
+            return _evaluate(group, read, apply, held)
 
         parts = [xp.broadcast_to(evaluate(group), (*batch, len(group.level))) for group in self._groups]
         return xp.concatenate(parts, axis=-1) if parts else xp.zeros((*batch, 0))
