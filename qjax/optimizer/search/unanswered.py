@@ -41,7 +41,7 @@ def _costs_without_solving(trials: Trials, found: Found) -> Float[np.ndarray, " 
     problem = trials.problem
     data = trials.data.take(found.owner)
     costs = np.full(len(found.owner), -np.inf)
-    for index in np.flatnonzero(~problem.reads_measures) if len(costs) else ():
+    for index in np.flatnonzero(~problem.reads_measures).tolist() if len(costs) else ():
 
         def difference(own: dict[str, jax.Array], index: int = index) -> jax.Array:
             left, right = problem.formulas[index].sides(problem.known(data) | own)
