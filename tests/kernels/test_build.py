@@ -40,7 +40,7 @@ def test_windows_builds_with_ziglang(chosen, ziglang, tmp_path, monkeypatch):
     monkeypatch.setenv("CXX", chosen)
     command = command_that_built(tmp_path)
     assert command[:3] == ["c++", "-target", "x86_64-windows-gnu"]
-    assert {Path(word).name for word in command if word.endswith(".cc")} == {it.name for it in build.HERE.glob("*.cc")}
+    assert sum(word.endswith(".o") for word in command) == len(list(build.HERE.glob("*.cc")))
 
 
 def test_a_compiler_that_is_chosen_on_windows_keeps_its_backslashes_and_links_statically(tmp_path, monkeypatch):

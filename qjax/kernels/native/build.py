@@ -127,7 +127,7 @@ def _split(command: str, target: Platform) -> list[str]:
 
 def _system_flags(compiler: Sequence[str], target: Platform, is_wide: bool) -> list[str]:
     if "ziglang" in compiler:  # it links its own runtime into the library
-        return ["-s", "-fPIC"]
+        return ["-g0", "-s", "-fPIC"]
     if target.system == "windows":
         # Python does not look for MinGW's runtime on the PATH, and GCC there misaligns wide vectors on the stack.
         is_gcc = not re.search("clang|zig", compiler[0].lower())
@@ -140,24 +140,29 @@ def _compile(compiler: Sequence[str], target: Platform, flags: Sequence[str], li
     jaxlib = importlib.util.find_spec("jaxlib")
     if jaxlib is None or jaxlib.origin is None:
         return "jaxlib, which holds the XLA headers, is not installed"
-    command = [
-        *compiler,
-        *["-std=c++17", "-O2", "-ffp-contract=fast", "-shared", "-fvisibility=hidden"],
-        *_system_flags(compiler, target, "-mfma" in flags),
-        *["-DNDEBUG", f'-DQJAX_SOURCES="{source_hash()}"', "-isystem", str(Path(jaxlib.origin).parent / "include")],
-        *flags,
-        *sorted(map(str, HERE.glob("*.cc"))),
+    base = [*compiler, "-O2", *_system_flags(compiler, target, "-mfma" in flags)]
+    options = [
+        *["-std=c++17", "-ffp-contract=fast", "-fvisibility=hidden", "-DNDEBUG", f'-DQJAX_SOURCES="{source_hash()}"'],
+        *["-isystem", str(Path(jaxlib.origin).parent / "include"), *flags],
     ]
+    sources = sorted(map(str, HERE.glob("*.cc")))
     # A linker may leave more files beside the library, or half of one.
     with tempfile.TemporaryDirectory(dir=library.parent) as scratch:
-        built = Path(scratch, library.name)
-        try:
-            done = subprocess.run([*command, "-o", str(built)], capture_output=True, text=True, errors="replace")
-        except OSError as error:
-            return f"{compiler[0]} cannot be run: {error}"
-        if done.returncode:
-            return (done.stdout + done.stderr)[-4000:]
-        built.replace(library)
+        built = str(Path(scratch, library.name))
+        commands = [[*base, *options, "-shared", *sources, "-o", built]]
+        if "ziglang" in compiler:
+            # It would spend minutes on compiling its C++ library again for each instruction set that it links for.
+            objects = {source: f"{built}.{number}.o" for number, source in enumerate(sources)}
+            commands = [[*base, *options, "-c", source, "-o", made] for source, made in objects.items()]
+            commands.append([*base, "-shared", *objects.values(), "-o", built])
+        for command in commands:
+            try:
+                done = subprocess.run(command, capture_output=True, text=True, errors="replace")
+            except OSError as error:
+                return f"{compiler[0]} cannot be run: {error}"
+            if done.returncode:
+                return (done.stdout + done.stderr)[-4000:]
+        Path(built).replace(library)
     return None
 
 
