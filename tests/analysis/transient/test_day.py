@@ -257,6 +257,14 @@ def test_no_steady_start_is_unstable(initial):
     assert qjax.transient("mmc", [1], initial=initial, lam=lam, mu=1, c=1).status.name.tolist() == ["ok", "unstable"]
 
 
+def test_the_gradient_of_a_mean_with_no_queue():
+    def mean(rates):
+        found = qjax.transient("erlang_a", 2.0, measures="mean_level", **day(lam=Schedule([0, 1], rates), gamma=1))
+        return found.measures["mean_level"]
+
+    assert_allclose(jax.grad(mean)(np.array([3.0, 1.0])), (1 - np.exp(-1)) * np.exp([-1, 0]))
+
+
 def test_derivatives_by_a_schedule_match_differences():
     def figures(values):
         lam = Schedule([0, 1], values[:2])
