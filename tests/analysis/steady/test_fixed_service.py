@@ -153,6 +153,6 @@ def test_a_sweep_of_the_law_with_several_servers(tmp_path):
         '[params]\narrivals = "EXA"\nservice = { kind = "fixed", mean = 1 }\nc = 4\n[sweep]\nlam = [1.4, 3.5, 4.1]\n'
     )
     qjax.sweep(study, out=tmp_path / "out")
-    table = qjax.load(tmp_path / "out").to_pandas()
+    table = qjax.load(tmp_path / "out")
     assert list(table["status"]) == ["ok", "ok", "unstable"]
     assert_allclose((table["wait_cdf(0)"] + table["p_wait"])[:2], 1, rtol=1e-12)
