@@ -129,8 +129,12 @@ class Builder {
   int merged(Instruction it) {
     if (2 * ++entries_ > table_.size()) grow_table();
     size_t place = hash(it);
-    for (; table_[place] >= 0; place = (place + 1) & (table_.size() - 1))
-      if (const int id = table_[place]; id < size() && list[id] == it && !notes_[id].is_out_of_scope) return --entries_, id;
+    for (; table_[place] >= 0; place = (place + 1) & (table_.size() - 1)) {
+      const int id = table_[place];
+      if (id >= size() || !(list[id] == it)) continue;
+      if (notes_[id].is_out_of_scope) break;
+      return --entries_, id;
+    }
     return table_[place] = append(it);
   }
 
@@ -145,6 +149,7 @@ class Builder {
     while (length < 6 * list.size()) length *= 2;
     table_.assign(length, -1), entries_ = list.size() + 1;
     for (int id = 0; id < size(); ++id) {
+      if (notes_[id].is_out_of_scope || !(is_constant(id) || list[id].is_elementwise())) continue;
       size_t place = hash(list[id]);
       while (table_[place] >= 0) place = (place + 1) & (length - 1);
       table_[place] = id;
