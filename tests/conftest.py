@@ -20,14 +20,17 @@ gc.set_threshold(100_000, 50, 100)
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the tests that tests/slow.txt lists")
+    parser.addoption("--only-slow", action="store_true", help="run only those")
 
 
 def pytest_collection_modifyitems(config, items):
-    if not config.getoption("--slow"):
-        lines = Path(__file__).with_name("slow.txt").read_text().splitlines()
-        slow = tuple(line for line in lines if line and not line.startswith("#"))
-        config.hook.pytest_deselected(items=[item for item in items if item.nodeid.startswith(slow)])
-        items[:] = [item for item in items if not item.nodeid.startswith(slow)]
+    if config.getoption("--slow"):
+        return
+    lines = Path(__file__).with_name("slow.txt").read_text().splitlines()
+    slow = tuple(line for line in lines if line and not line.startswith("#"))
+    wants_slow = config.getoption("--only-slow")
+    config.hook.pytest_deselected(items=[item for item in items if item.nodeid.startswith(slow) != wants_slow])
+    items[:] = [item for item in items if item.nodeid.startswith(slow) == wants_slow]
 
 
 @pytest.fixture(autouse=True, scope="module")

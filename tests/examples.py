@@ -6,6 +6,7 @@ import runpy
 from pathlib import Path
 
 import qjax
+from qjax import BMAP, PH, Fixed
 
 GALLERY = Path(__file__).parents[1] / "sweeps" / "gallery"
 
@@ -50,3 +51,25 @@ def known_point(model):
             return point
     measures = qjax.solve(model, **POINTS[model]).measures
     return {"model": model, "params": POINTS[model], "measures": {name: float(x) for name, x in measures.items()}}
+
+
+PROCESSES = {
+    "synchronous_vacations": lambda p: {"vacation": PH.erlang(p["k"], 1 / p["eta"])},
+    "bmap_ph": lambda p: {"arrivals": BMAP(p["D"]), "service": PH.erlang(p["k"], 1 / p["mu"])},
+    "m_g_1": lambda p: {"service": Fixed(1)},
+    "m_d_1_k": lambda p: {"service": Fixed(1)},
+    "gi_m_1": lambda p: {"arrivals": Fixed(1 / p["lam"])},
+    "drx": lambda p: {name: Fixed(p[name]) for name in ("idle", "short", "long")},
+}
+CASE = {"working_vacation": 1, "synchronous_vacations": 1, "breakdowns": 1}
+
+
+def family_case(family):
+    return reference("families")[family][CASE.get(family, 0)]
+
+
+def family_params(family):
+    """Those of its case, as the gallery's model takes them."""
+    given = family_case(family)["params"]
+    params = {name: value for name, value in given.items() if name in gallery(family).parameters}
+    return params | (PROCESSES[family](given) if family in PROCESSES else {})

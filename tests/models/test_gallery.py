@@ -1,11 +1,10 @@
 """Each model of the gallery, against values that were found without qjax."""
 
 import pytest
-from examples import GALLERY, gallery, reference
+from examples import GALLERY, family_case, family_params, gallery, reference
 from numpy.testing import assert_allclose
 
 import qjax
-from qjax import BMAP, PH, Fixed
 
 FAMILIES = reference("families")
 # The measure for each name in the reference. Any other name is the measure's own.
@@ -15,28 +14,17 @@ for time in ("T", "T2"):
     NAMES |= {f"mean_{time}": "mean_sojourn", f"var_{time}": "var_sojourn", f"{time}_tail": "sojourn_tail({t})"}
 # What the reference has, and the model does not give.
 LEFT_OUT = {"shorter_queue": {"var_T", "T_tail"}, "tandem": {"mean_T1", "var_T1", "T1_tail"}}
-PROCESSES = {
-    "synchronous_vacations": lambda p: {"vacation": PH.erlang(p["k"], 1 / p["eta"])},
-    "bmap_ph": lambda p: {"arrivals": BMAP(p["D"]), "service": PH.erlang(p["k"], 1 / p["mu"])},
-    "m_g_1": lambda p: {"service": Fixed(1)},
-    "m_d_1_k": lambda p: {"service": Fixed(1)},
-    "gi_m_1": lambda p: {"arrivals": Fixed(1 / p["lam"])},
-    "drx": lambda p: {name: Fixed(p[name]) for name in ("idle", "short", "long")},
-}
-CASE = {"working_vacation": 1, "synchronous_vacations": 1, "breakdowns": 1}
 
 
 @pytest.mark.parametrize("family", sorted({path.stem for path in GALLERY.glob("*.py")} - {"strategic"}))
 def test_a_family(family):
-    model, case = gallery(family), FAMILIES[family][CASE.get(family, 0)]
-    params = {name: value for name, value in case["params"].items() if name in model.parameters}
-    params |= PROCESSES[family](case["params"]) if family in PROCESSES else {}
+    case = family_case(family)
     right = {
         NAMES.get(name, name).format(**case["params"]): value
         for name, value in case["values"].items()
         if name not in LEFT_OUT.get(family, ())
     }
-    solution = qjax.solve(model, list(right), **params)
+    solution = qjax.solve(gallery(family), list(right), **family_params(family))
     assert_allclose(list(solution.measures.values()), list(right.values()), rtol=1e-8)
 
 
