@@ -14,8 +14,7 @@ from numpy.testing import assert_allclose
 
 import qjax
 from qjax.cli import check, main
-from qjax.kernels import disk_cache
-from qjax.run import devices
+from qjax.run import devices, disk_cache
 from qjax.run.batching import chunk_points, map_points
 from qjax.run.threads import run_call
 
@@ -61,7 +60,7 @@ def test_chunks_are_halved_until_they_fit():
                 raise out_of_memory()
             return 2 * arrays["x"]
 
-        return run_call(function, {"x": x}, lambda: 1)
+        return run_call(function, {"x": x}, 1)
 
     assert_allclose(double(5), 2 * x)
     with pytest.raises(MemoryError, match="One point does not fit"):
@@ -70,9 +69,8 @@ def test_chunks_are_halved_until_they_fit():
 
 def test_a_small_call_stays_on_the_cpu_unless_the_device_was_chosen(monkeypatch):
     def is_moved(points):
-        moved = []
-        run_call(lambda _: moved.append(jax.config.jax_default_device), {"x": np.ones((points, 1))}, lambda: 2**16)
-        return moved[0] is not None
+        with devices.place_for(points, lambda: 2**16):
+            return jax.config.jax_default_device is not None
 
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     assert is_moved(1)
@@ -114,11 +112,12 @@ def test_the_command_line_says_when_memory_runs_out(monkeypatch):
     assert "Error: Out of memory. Lower" in done.output
 
 
-def test_a_damaged_program_on_disk_is_replaced(tmp_path):
+def test_a_damaged_program_on_disk_is_compiled_again(tmp_path):
     script = """if True:
         import pathlib, sys, warnings, jax, numpy, qjax.run.devices
         qjax.run.devices.enable_compilation_cache()
-        for damage in (True, False, False):
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+        for damage in (True, False):
             with warnings.catch_warnings(record=True) as said:
                 warnings.simplefilter("always")
                 print(jax.jit(jax.numpy.sin)(numpy.zeros(())), len(said))
@@ -128,18 +127,16 @@ def test_a_damaged_program_on_disk_is_replaced(tmp_path):
     """
     environment = os.environ | {"QJAX_CACHE": str(tmp_path)}
     printed = subprocess.check_output([sys.executable, "-c", script, tmp_path], env=environment, text=True)
-    assert printed.splitlines() == ["0.0 0", "0.0 1", "0.0 0"]
+    assert printed.splitlines() == ["0.0 0", "0.0 1"]
 
 
-def test_the_least_recently_used_programs_leave_the_disk(tmp_path, monkeypatch):
+def test_the_oldest_programs_leave_the_disk(tmp_path, monkeypatch):
     monkeypatch.setattr(disk_cache, "MAX_CACHE_BYTES", 250)
-    cache = disk_cache.DiskCache(tmp_path)
-    for age, key in enumerate("ab"):
-        cache.put(key, bytes(100))
+    for age, key in enumerate("bac"):
+        (tmp_path / f"{key}-cache").write_bytes(bytes(100))
         os.utime(tmp_path / f"{key}-cache", (age, age))
-    cache.get("a")
-    cache.put("c", bytes(100))
-    assert [key for key in "abc" if cache.get(key)] == ["a", "c"]
+    disk_cache.remove_oldest(tmp_path)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a-cache", "c-cache"]
 
 
 SHARED_TRANSIENT = """

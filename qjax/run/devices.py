@@ -15,7 +15,7 @@ import jaxlib
 from qjax._version import __version__
 from qjax.errors import InputError, unknown_name
 from qjax.kernels import default_device, native, selected_kernel
-from qjax.kernels.disk_cache import enable_compilation_cache
+from qjax.run.disk_cache import enable_compilation_cache
 
 __all__ = [
     "Device",

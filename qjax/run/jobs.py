@@ -68,7 +68,7 @@ def run_job(job: Job[Results], arrays: Arrays, grouped_by: Collection[str] = ())
         if lowered := _lowered_here(job, widths):
             return lowered.tree.unflatten(_run_plain(lowered, arrays, batch, grouped_by))
         numbers = numbers_of(job, widths)
-        return run_call(functools.partial(_by_xla, (job, chosen_devices())), arrays, lambda: numbers)
+        return run_call(functools.partial(_by_xla, (job, chosen_devices())), arrays, numbers)
 
 
 def _run_plain(lowered: _Lowered, arrays: Arrays, batch: tuple[int, ...], grouped_by: Collection[str]) -> list:
@@ -100,11 +100,11 @@ def program_of(job: Job[Results], arrays: Arrays) -> Program | None:
 
 
 def _lowered_here(job: Job[Results], widths: Widths) -> _Lowered | None:
-    return _lowered(job, widths, selected_kernel()) if runs_natively() and not chosen_devices() else None
+    return _lowered(job, widths) if runs_natively() and not chosen_devices() else None
 
 
 @functools.lru_cache(maxsize=256)
-def _lowered(job: Job[Results], widths: Widths, kernel: str) -> _Lowered | None:
+def _lowered(job: Job[Results], widths: Widths) -> _Lowered | None:
     numbers = numbers_of(job, widths)
     check_memory(numbers)
     if numbers > MOST_NUMBERS:

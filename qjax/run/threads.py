@@ -16,7 +16,7 @@ import numpy as np
 from qjax.arrays import Arrays, batch_shape
 from qjax.kernels import default_device, native, selected_kernel
 from qjax.run.batching import SMALLEST_CHUNK, Points, Results, chunk_points, even_size
-from qjax.run.devices import Device, chosen_devices, is_out_of_memory, pass_memory, place_for
+from qjax.run.devices import Device, chosen_devices, is_out_of_memory, pass_memory
 from qjax.run.progress import counted
 
 FEW_CHUNKS = 12
@@ -24,11 +24,11 @@ FEW_CHUNKS = 12
 Chunk = TypeVar("Chunk")
 
 
-def run_call(function: Callable[[Arrays], Results], arrays: Arrays, numbers_per_point: Callable[[], int]) -> Results:
+def run_call(function: Callable[[Arrays], Results], arrays: Arrays, numbers_per_point: int) -> Results:
     """`function(arrays)`, in chunks if the batch is large."""
     points = math.prod(batch_shape(arrays))
-    with place_for(points, numbers_per_point), native.interruptible(selected_kernel()):
-        most = chunk_points(numbers_per_point()) * max(len(chosen_devices()), 1) if points > SMALLEST_CHUNK else points
+    most = chunk_points(numbers_per_point) * max(len(chosen_devices()), 1) if points > SMALLEST_CHUNK else points
+    with native.interruptible(selected_kernel()):
         return map_chunks(function, arrays, most)
 
 

@@ -26,20 +26,20 @@ def compare(model, params, monkeypatch, measures=None):
     # A fixed time is solved as a chain that counts ticks, which to a program is one more phase-type time.
     params = {name: qjax.PH.erlang(3, it.mean) if isinstance(it, qjax.Fixed) else it for name, it in params.items()}
     parameters = qjax.get_model(model).parameters
-    name = next(name for name, it in parameters.items() if it.is_number and not it.is_count)
-    params = {name: 0.3} | params
+    name = next((name for name, it in parameters.items() if it.is_number and not it.is_count), "service")
     # A cut that is given keeps the overloaded point from raising it to the limit.
-    cut = first_cut(model, None, measures, **params)
+    cut = first_cut(model, None, measures, **{name: 0.3} | params)
 
     def solve(values):
-        solution = qjax.solve(model, measures, cut and {"level": 4 * cut}, **params | {name: values})
+        varied = qjax.PH.erlang(2, values) if name == "service" else values
+        solution = qjax.solve(model, measures, cut and {"level": 2 * cut}, **params | {name: varied})
         return list(solution.measures.values()), solution.status.code
 
     def results(values):
         found, pull, code = jax.vjp(solve, values, has_aux=True)
         return np.array(found), np.asarray(code), np.asarray(pull([1.0 * np.isfinite(it) for it in found])[0])
 
-    values = params[name] * FACTORS
+    values = FACTORS * (0.1 if name == "service" else params.get(name, 0.3))
     with mock.patch.object(jobs, "_lowered_here", return_value=None):
         right = results(values)
     assert right[1][-1] == 2

@@ -132,7 +132,9 @@ class Solution(Result):
         else:
             solved = solve_in_the_limit(self._problem, [Request(offer.name)], argument.ravel())
         values, code = solved.values[0], solved.code
-        if not is_traced(code, self.status.code) and (lost := np.sum((np.asarray(code) == NOT_CONVERGED) & self.ok)):
+        if not is_traced(code, self.status.code) and (
+            lost := np.sum((np.asarray(code) == NOT_CONVERGED) & np.asarray(self.ok))
+        ):
             warn_of_lost_values(offer.name, int(lost), stacklevel=2)
         return values.reshape(values.shape[:-1] + argument.shape)
 
