@@ -58,7 +58,8 @@ def warm(job: Callable[[], object]) -> Timed:
 
 def solver(name: str, measures: str | None = None) -> Callable[..., list[jax.Array]]:
     model = model_named(name)
-    return lambda **params: list(qjax.solve(model, measures, **params).measures.values())
+    solve = qjax.solve  # this imports it, which is not timed
+    return lambda **params: list(solve(model, measures, **params).measures.values())
 
 
 def policies(threshold: int, measures: str | None = None, points: int = 2**16) -> Timed:
@@ -96,7 +97,9 @@ def sizes() -> Timed:
 def new_shape() -> Timed:
     solve = partial(solver(POLICY), **QUEUE, N=5)
     solve(eta=np.linspace(0.1, 0.5, 100))
-    seconds, values = once(lambda: [solve(eta=np.linspace(0.1, 0.5, points))[1][-1:] for points in (37, 250, 1500)])
+    seconds, values = once(
+        lambda: [np.asarray(solve(eta=np.linspace(0.1, 0.5, points))[1])[-1] for points in (37, 250, 1500)]
+    )
     return seconds / 3, values
 
 

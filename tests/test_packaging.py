@@ -55,7 +55,18 @@ def test_the_native_kernel_under_sanitisers(tmp_path):
     widest = native.runnable_variants()[0]
     build(tmp_path, [widest], ["-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"])
     output = run(
-        *("-m", "pytest", "-q", "-s", "-p", "no:cacheprovider", "tests/kernels/test_kernels.py", "-k", widest),
+        *(
+            "-m",
+            "pytest",
+            "-q",
+            "-s",
+            "-p",
+            "no:cacheprovider",
+            "--slow",
+            "tests/kernels/test_kernels.py",
+            "tests/program",
+        ),
+        *("-k", f"{widest} or test_laws or retrial_buffer or erlang_a"),
         folder=ROOT,
         QJAX_NATIVE_FOLDER=str(tmp_path),
         LD_PRELOAD=" ".join(runtimes),

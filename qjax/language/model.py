@@ -131,10 +131,13 @@ class Model:
         if self.origin is not self:
             return self.origin.version()
         self._follow_changes()
+        versions = vars(self).setdefault("_versions", [])
+        for version in versions:
+            if version._checked is self._checked and version.watch.surely_holds():
+                return version
         own = {key: self.measures[key] for key in self.measures if key in self._own}
         written = self.name, self.time, dict(self.start), self.transitions, self.queue, dict(self.parameters), own
         snapshot = None if self.reads_only_constants else Snapshot(written)
-        versions = vars(self).setdefault("_versions", [])
         for version in versions:
             if version.watch.matches(snapshot):
                 return version

@@ -32,6 +32,9 @@ class Watch:
     def matches(self, snapshot: Snapshot | None) -> bool:
         return self._snapshot == snapshot
 
+    def surely_holds(self) -> bool:
+        return self._snapshot is None or self._snapshot.surely_holds()
+
     def has_changed(self) -> bool:
         return self._snapshot is not None and not self._have_run and self._snapshot != Snapshot(self._functions)
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
+from typing import Protocol
 
 import jax
 import numpy as np
@@ -20,6 +21,11 @@ MOST_UNROLLED = 5_000
 # The primitives that only hold a jaxpr, and the parameter in which they hold it.
 _WRAPPERS = {"jit": "jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr", "closed_call": "call_jaxpr"}
 _WRAPPERS |= {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+
+
+class _Traced(Protocol):
+    @property
+    def jaxpr(self) -> ClosedJaxpr: ...
 
 
 def types_of(avals: Sequence[jax.core.AbstractValue]) -> Types:
@@ -105,9 +111,9 @@ def _while(
 
     def goes_on(state: Sequence[Real]) -> Real:
         (holds,) = _flat(_apply(w, cond_jaxpr, [*for_test, *_like(start, state)]))
-        if holds.shape:
+        if holds.size != 1:
             raise NotLowerable("a loop under vmap")
-        return holds
+        return holds.reshape(())
 
     def step(state: Sequence[Real]) -> list[Real]:
         return _flat(_apply(w, body_jaxpr, [*for_body, *_like(start, state)]))
@@ -170,7 +176,25 @@ def _positive(w: Writer, count: Real) -> Real:
     return w.apply(Op.LESS, ZERO, count)
 
 
+def _solves(w: Writer, *operands: Value, function: _Traced, batch: tuple[int, ...], **_: object) -> list[Value]:
+    """A solve within the function, as in a step of the optimiser: the primitive of run/primitive.py."""
+    if not 0 < math.prod(batch) * len(function.jaxpr.eqns) <= 4 * MOST_UNROLLED:
+        raise NotLowerable("a batch of solves within a point")
+    inputs = types_of(function.jaxpr.in_avals)
+    spread = [np.broadcast_to(it, batch + own.shape) for it, own in zip(_flat(operands), inputs, strict=True)]
+    results = [
+        _flat(_apply(w, function.jaxpr, [np.asarray(it[point]) for it in spread])) for point in np.ndindex(batch)
+    ]
+    return [np.stack(w.alike(column)).reshape(batch + column[0].shape) for column in zip(*results, strict=True)]
+
+
+def _platform_index(w: Writer, platforms: Sequence[Sequence[str] | None]) -> Real:
+    """The branches of a choice by platform all give the same values. None marks the one that suits any."""
+    return np.array(float(next(index for index, names in enumerate(platforms) if names is None or "cpu" in names)))
+
+
 _CONTROL: dict[str, arithmetic.Rule] = {"while": _while, "cond": _cond, "scan": _scan}
+_CONTROL |= {"qjax_program": _solves, "platform_index": _platform_index}
 
 
 def _kernel(w: Writer, operation: Operation, equation: JaxprEqn, operands: Values) -> list[Value]:

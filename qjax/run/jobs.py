@@ -1,8 +1,9 @@
 """Running a function of a batch on any number of points: as a program on a CPU, and otherwise by XLA."""
 
 import functools
+import itertools
 import math
-from collections.abc import Collection, Hashable
+from collections.abc import Callable, Collection, Hashable, Iterator
 from typing import NamedTuple, Protocol, TypeVar
 
 import jax
@@ -16,7 +17,7 @@ from qjax.program import Program, types_of
 from qjax.run.batching import check_memory, map_points
 from qjax.run.devices import Device, chosen_devices, place_for
 from qjax.run.lanes import run_in_lanes
-from qjax.run.point_function import PointFunction
+from qjax.run.point_function import PointFunction, without_collections
 from qjax.run.primitive import map_function
 from qjax.run.threads import run_call
 
@@ -28,6 +29,8 @@ Widths = tuple[tuple[str, int], ...]
 MOST_NUMBERS = 2**21
 # Up to so many, one point is solved too soon to need an ear for Ctrl-C.
 FEW_NUMBERS = 2**16
+# After so many calls with scalars, more are likely to follow, and to repay the compilation of a `_splitter`.
+CALLS_OF_A_LOOP = 16
 
 
 class Job(Hashable, Protocol[Results]):
@@ -46,6 +49,8 @@ class _Lowered(NamedTuple):
     function: PointFunction
     program: Program
     tree: PyTreeDef
+    plain_calls: Iterator[int]
+    split: Callable[[np.ndarray], list[Array]]
 
 
 def widths_of(arrays: Arrays) -> Widths:
@@ -72,19 +77,19 @@ def run_job(job: Job[Results], arrays: Arrays, grouped_by: Collection[str] = ())
 
 
 def _run_plain(lowered: _Lowered, arrays: Arrays, batch: tuple[int, ...], grouped_by: Collection[str]) -> list:
-    function, program, _ = lowered
-    if batch or function.numbers > FEW_NUMBERS or not arrays:
+    function, program, _, plain_calls, split = lowered
+    if batch or function.numbers > FEW_NUMBERS or not arrays or next(plain_calls) < CALLS_OF_A_LOOP:
         places = [place for place, name in enumerate(arrays) if name in grouped_by]
         return run_in_lanes(selected_kernel(), function, [np.asarray(it) for it in arrays.values()], batch, places)
     numbers = native.run_point(
         selected_kernel(), program.encoded, np.concatenate(list(arrays.values())), len(program.outputs)
     )
-    return _splitter(tuple(function.outputs))(numbers)
+    return split(numbers)
 
 
 @functools.lru_cache(maxsize=256)
-def _splitter(types: tuple[jax.ShapeDtypeStruct, ...]) -> "jax.stages.Wrapped":
-    """One compiled call makes many JAX scalars several times faster than `device_put` does."""
+def _splitter(types: tuple[jax.ShapeDtypeStruct, ...]) -> Callable[[np.ndarray], list[Array]]:
+    """One compiled call makes many JAX scalars ten times faster than `device_put` does."""
 
     def split_results(numbers: Array) -> list[Array]:
         parts = jax.lax.split(numbers, [it.size for it in types])
@@ -104,6 +109,7 @@ def _lowered_here(job: Job[Results], widths: Widths) -> _Lowered | None:
 
 
 @functools.lru_cache(maxsize=256)
+@without_collections()
 def _lowered(job: Job[Results], widths: Widths) -> _Lowered | None:
     numbers = numbers_of(job, widths)
     check_memory(numbers)
@@ -117,7 +123,10 @@ def _lowered(job: Job[Results], widths: Widths) -> _Lowered | None:
     inputs = [jax.ShapeDtypeStruct((width,), float) for _, width in widths]
     jaxpr, shapes = jax.make_jaxpr(of_one_point, return_shape=True)(*inputs)
     function = PointFunction(lambda: jaxpr, inputs, types_of(jaxpr.out_avals), numbers)
-    return _Lowered(function, function.program, jax.tree.structure(shapes)) if function.program else None
+    if function.program is None:
+        return None
+    split = _splitter(tuple(function.outputs))
+    return _Lowered(function, function.program, jax.tree.structure(shapes), itertools.count(), split)
 
 
 def numbers_of(job: Job[Results], widths: Widths) -> int:
@@ -138,4 +147,8 @@ def _by_xla(placed: tuple[Job[Results], tuple[Device, ...]], arrays: Arrays) -> 
 
 def as_jax_arrays(tree: Tree) -> Tree:
     leaves = jax.tree.leaves(tree)
-    return jax.device_put(tree) if any(isinstance(leaf, np.ndarray | np.generic) for leaf in leaves) else tree
+    return (
+        jax.device_put(tree)
+        if any(issubclass(kind, (np.ndarray, np.generic)) for kind in set(map(type, leaves)))
+        else tree
+    )

@@ -1,7 +1,9 @@
 """A function of one point, held as a jaxpr, with its program and the functions that are its derivatives."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+import gc
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,18 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from qjax.program import NotLowerable, Program, Types, lower
 
 Places = tuple[int, ...]
+
+
+@contextlib.contextmanager
+def without_collections() -> Iterator[None]:
+    """Tracing makes many objects that live on. Looking through them for garbage would add a third to its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class PointFunction:
@@ -37,7 +51,8 @@ class PointFunction:
     def program(self) -> Program | None:
         """None if only XLA can run it."""
         try:
-            return lower(self.jaxpr)
+            with without_collections():
+                return lower(self.jaxpr)
         except NotLowerable:
             return None
 

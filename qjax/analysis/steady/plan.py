@@ -57,7 +57,9 @@ class SteadyPlan:
             it._replace(arguments=given.get(ARGUMENT.format(number), it.arguments))
             for number, it in enumerate(self.requests)
         ]
-        found = Evaluation(self.system, requests, parameters, points).results(given.get(SHARED_ARGUMENT))
+        with jax.disable_jit():  # each of jax.numpy's functions is a jit of its own, which is slow to trace at first
+            evaluation = Evaluation(self.system, requests, parameters, points)
+        found = evaluation.results(given.get(SHARED_ARGUMENT))
         return found._replace(values=[x[:, 0] if self.one_argument and x.ndim > 1 else x for x in found.values])
 
     def numbers_per_point(self, widths: Widths) -> int:

@@ -6,7 +6,6 @@ each later one puts its own numbers in their places.
 
 import functools
 from collections.abc import Hashable, Mapping
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -50,7 +49,9 @@ class RepeatedCall:
             [own[name][..., 0] if name in own else it for name, it in zip(points.names, points.values, strict=True)]
         )
         return ReadCall(
-            Problem(problem.systems, ({**problem.parts[0], **own},)), requests, replace(points, values=values)
+            Problem(problem.systems, ({**problem.parts[0], **own},)),
+            requests,
+            Points(points.glossary, points.names, values),
         )
 
     def remember(self, call: Call, read: ReadCall) -> None:

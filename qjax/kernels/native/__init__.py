@@ -15,7 +15,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from numpy._core._multiarray_umath import __cpu_features__
 
-from qjax.kernels.native.build import HERE, library_name, source_hash
+from qjax.kernels.native.build import HERE, how_to_build, library_name, source_hash
 
 # Widest first, with what each needs of the processor.
 VARIANTS = {"avx512": ("AVX512F", "AVX512DQ", "FMA3"), "avx2": ("AVX2", "FMA3"), "baseline": ()}
@@ -27,13 +27,13 @@ def _load(variant: str) -> ctypes.CDLL | str:
     # QJAX_NATIVE_FOLDER lets the tests swap in a sanitised build.
     folder = Path(os.environ.get("QJAX_NATIVE_FOLDER", HERE))
     path = folder / library_name(variant)
-    rebuild = f"Install qjax again, or run: python {HERE / 'build.py'}"
+    rebuild = how_to_build()
     stale = f"it was built from other source than that in {HERE}. {rebuild}"
     if not all(__cpu_features__.get(feature) for feature in VARIANTS[variant]):
         return "this processor cannot run it."
     if not path.exists():
         is_stale = any(folder.glob(f"kernel_{variant}*.so"))
-        return stale if is_stale else "it was not built. Install a C++ compiler, and then qjax again."
+        return stale if is_stale else f"it was not built. {rebuild}"
     try:
         library = ctypes.CDLL(str(path))
     except OSError as error:

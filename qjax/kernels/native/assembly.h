@@ -10,10 +10,9 @@ namespace qjax {
 
 // The words of `code`:
 //   an elementwise operation: op, its slot, three slots to read
-//   kMultiplyAdd: op, its slot, m, n, then m pairs of slots, then n times a slot and a double; the sum of those products
-//   kWhile: op, the slot of the condition, where to go if it holds at no point
-//   kEnd: op, where to go
-//   kCall: op, its number among `calls`
+//   kMultiplyAdd: op, its slot, m, n, then m pairs of slots, then n times a slot and a double; the sum of those
+//   products kWhile: op, the slot of the condition, where to go if it holds at no point kEnd: op, where to go kCall:
+//   op, its number among `calls`
 struct Assembly {
   struct Input {
     int slot, array, entry;
@@ -35,8 +34,13 @@ struct Assembly {
 class Assembler {
  public:
   Assembler(const Builder& builder, Ids outputs)
-      : builder_(builder), list_(builder.list), uses_(list_.size()), is_fused_(list_.size()), last_(list_.size(), -1),
-        slot_(list_.size(), -1), replaces_(list_.size()) {
+      : builder_(builder),
+        list_(builder.list),
+        uses_(list_.size()),
+        is_fused_(list_.size()),
+        last_(list_.size(), -1),
+        slot_(list_.size(), -1),
+        replaces_(list_.size()) {
     outputs.push_back(builder.doubt);
     count_uses(outputs);
     fuse();
@@ -58,10 +62,14 @@ class Assembler {
       pending.pop_back();
       if (uses_[id]++) continue;
       const Instruction it = list_[id];
-      if (it.is_elementwise() || it.op == kCarry) pending.insert(pending.end(), {it.a, it.b, it.c});
-      else if (it.op == kLoop) pending.insert(pending.end(), {it.b, it.c});
-      else if (it.op == kWhile || it.op == kResult) pending.push_back(it.a);
-      else if (it.op == kCall) for_each_read(id, [&](int operand) { pending.push_back(operand); });
+      if (it.is_elementwise() || it.op == kCarry)
+        pending.insert(pending.end(), {it.a, it.b, it.c});
+      else if (it.op == kLoop)
+        pending.insert(pending.end(), {it.b, it.c});
+      else if (it.op == kWhile || it.op == kResult)
+        pending.push_back(it.a);
+      else if (it.op == kCall)
+        for_each_read(id, [&](int operand) { pending.push_back(operand); });
     }
   }
 
@@ -74,11 +82,16 @@ class Assembler {
       if (!uses_[id]) continue;
       if (it.op == kLoop || it.op == kEnd) boundary = id;
       if (it.op != kMultiplyAdd) continue;
-      const auto may_fuse = [&](int part) { return part > boundary && list_[part].op == kMultiplyAdd && uses_[part] == 1; };
-      const auto subtracts = [&](int part) { return builder_.is_constant(list_[part].b) && list_[list_[part].b].number() < 0; };
+      const auto may_fuse = [&](int part) {
+        return part > boundary && list_[part].op == kMultiplyAdd && uses_[part] == 1;
+      };
+      const auto subtracts = [&](int part) {
+        return builder_.is_constant(list_[part].b) && list_[list_[part].b].number() < 0;
+      };
       if (it.b == kOne && may_fuse(it.a) && list_[it.a].c == kZero) is_fused_[it.a] = true;
       terms[id] = 1;
-      if (may_fuse(it.c) && !subtracts(it.c) && terms[it.c] < kMostTerms) is_fused_[it.c] = true, terms[id] += terms[it.c];
+      if (may_fuse(it.c) && !subtracts(it.c) && terms[it.c] < kMostTerms)
+        is_fused_[it.c] = true, terms[id] += terms[it.c];
     }
   }
 
@@ -86,8 +99,10 @@ class Assembler {
   template <class Visit>
   void for_each_term(int id, const Visit& visit) const {
     const Instruction it = list_[id];
-    if (is_fused_[it.c]) for_each_term(it.c, visit);
-    else if (it.c != kZero) builder_.is_constant(it.c) ? visit(kOne, it.c) : visit(it.c, kOne);
+    if (is_fused_[it.c])
+      for_each_term(it.c, visit);
+    else if (it.c != kZero)
+      builder_.is_constant(it.c) ? visit(kOne, it.c) : visit(it.c, kOne);
     is_fused_[it.a] ? visit(list_[it.a].a, list_[it.a].b) : visit(it.a, it.b);
   }
 
@@ -123,7 +138,8 @@ class Assembler {
       if (list_[id].op == kLoop) loops.push_back(id);
       if (list_[id].op == kEnd) find_replacements(loops.back());
       for_each_read(id, [&](int value) {
-        const auto outermost = std::find_if(loops.begin(), loops.end(), [&](int loop) { return value < loop - list_[loop].a; });
+        const auto outermost =
+            std::find_if(loops.begin(), loops.end(), [&](int loop) { return value < loop - list_[loop].a; });
         last_[value] = std::max(last_[value], outermost == loops.end() ? id : list_[*outermost].c);
       });
       if (list_[id].op == kEnd) loops.pop_back();
@@ -134,7 +150,8 @@ class Assembler {
   void find_replacements(int loop) {
     for_each_carry(loop, [&](int carry) {
       const int next = list_[carry].b;
-      if (next > list_[loop].b && list_[next].is_elementwise() && last_[carry] <= next && !replaces_[next]) replaces_[next] = carry;
+      if (next > list_[loop].b && list_[next].is_elementwise() && last_[carry] <= next && !replaces_[next])
+        replaces_[next] = carry;
     });
   }
 
@@ -144,8 +161,10 @@ class Assembler {
     for (int id = 0; id < int(list_.size()); ++id) {
       const Instruction it = list_[id];
       if (last_[id] < 0) continue;
-      if (it.op == kConstant) assembly.constants.push_back({take_slot(id), it.number()});
-      else if (!replaces_[id]) next_dead[id] = std::exchange(first_dead[last_[id]], id);
+      if (it.op == kConstant)
+        assembly.constants.push_back({take_slot(id), it.number()});
+      else if (!replaces_[id])
+        next_dead[id] = std::exchange(first_dead[last_[id]], id);
       if (it.op == kInput) assembly.inputs.push_back({take_slot(id), it.a, it.b});
     }
     for (int id = 0; id < int(list_.size()); ++id) {

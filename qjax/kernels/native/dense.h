@@ -69,7 +69,8 @@ template <class T>
 class Stein {
  public:
   Stein(int rows, int columns) : m_(rows), n_(columns) {
-    for (auto* memory : {&a_, &b_, &z_, &once_, &work_}) *memory = scratch<T>(int64_t{std::max(m_, n_)} * std::max(m_, n_));
+    for (auto* memory : {&a_, &b_, &z_, &once_, &work_})
+      *memory = scratch<T>(int64_t{std::max(m_, n_)} * std::max(m_, n_));
   }
 
   void solve(T* a, T* b, T* x) {

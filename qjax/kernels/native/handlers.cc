@@ -49,7 +49,8 @@ ffi::Error dispatch(ffi::RemainingArgs operands, ffi::RemainingRets results, std
     const bool complex = operands.get<ffi::AnyBuffer>(0)->element_type() == ffi::DataType::C128;
     complex ? run_operation<Complex>(operation, in, out) : run_operation<Real>(operation, in, out);
   });
-  if (outcome == kOutOfMemory) return {ffi::ErrorCode::kResourceExhausted, "qjax ran out of memory in its native kernel"};
+  if (outcome == kOutOfMemory)
+    return {ffi::ErrorCode::kResourceExhausted, "qjax ran out of memory in its native kernel"};
   return outcome == kDone ? ffi::Error::Success() : ffi::Error(ffi::ErrorCode::kCancelled, "qjax was interrupted");
 }
 

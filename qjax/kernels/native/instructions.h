@@ -81,7 +81,8 @@ __attribute__((always_inline)) inline void with_function(Op op, const Use& use) 
     case kWhere: return use([](V a, V b, V c) { return select(a != 0, b, c); });
     case kAbsolute: return use([](V a, V, V) { return select(a > 0, a, V{} - a); });
     default:
-      return use([op](V a, V b, V) { return by_lane(a, b, [op](double x, double y) { return library_function(op, x, y); }); });
+      return use(
+          [op](V a, V b, V) { return by_lane(a, b, [op](double x, double y) { return library_function(op, x, y); }); });
   }
 }
 

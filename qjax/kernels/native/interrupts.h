@@ -55,7 +55,8 @@ inline void stop_listening() {
   if (--listeners) return;
   set_handler(pythons_handler);
   // XLA's threads go on after Python has stopped waiting for them. They too must see the flag before it is cleared.
-  for (bool waits = interrupted; waits; waits = callers_at_work) std::this_thread::sleep_for(std::chrono::milliseconds(50));
+  for (bool waits = interrupted; waits; waits = callers_at_work)
+    std::this_thread::sleep_for(std::chrono::milliseconds(50));
   interrupted = false;
 }
 

@@ -42,7 +42,8 @@ class Machine {
     const int32_t* slot = assembly_.outputs.data();
     for (size_t array = 0; array < program_.output_widths.size(); ++array)
       for (int entry = 0, width = program_.output_widths[array]; entry < width; ++entry, ++slot)
-        for (int lane = 0; lane < tile.points; ++lane) batch.outputs[array][rows[lane] * width + entry] = lanes(*slot)[lane];
+        for (int lane = 0; lane < tile.points; ++lane)
+          batch.outputs[array][rows[lane] * width + entry] = lanes(*slot)[lane];
     return holds_somewhere(assembly_.doubt);
   }
 

@@ -139,8 +139,9 @@ class Reduction {
   Part until_converged(const Step& step) {
     Part climb = constant<Part>(1);
     double_while([&] { return climb > 0x1p-53; }, [&] { climb *= step(); }, Span<Part>(&climb, 1),
-                 Span<T>(up_.current.get(), up_.height * up_.width), Span<T>(down_.current.get(), down_.height * down_.width),
-                 Span<T>(local.get(), n * n), Span<T>(exit.get(), n), Span<T>(first_.get(), n * n), Span<T>(first_exit_.get(), n));
+                 Span<T>(up_.current.get(), up_.height * up_.width),
+                 Span<T>(down_.current.get(), down_.height * down_.width), Span<T>(local.get(), n * n),
+                 Span<T>(exit.get(), n), Span<T>(first_.get(), n * n), Span<T>(first_exit_.get(), n));
     return climb;
   }
 
@@ -158,7 +159,8 @@ class Reduction {
     Unrolled<T, kOrder> blocks;
     const Matrix<T> rates{reinterpret_cast<T*>(blocks.rates), blocks.kWidth};
     up_.unpack(rates.from(0, blocks.kUp)), down_.unpack(rates.from(0, blocks.kDown));
-    for (int i = 0; i < kOrder; ++i) std::copy_n(&local[i * kOrder], kOrder, rates[i]), rates[i][blocks.kExit] = exit[i];
+    for (int i = 0; i < kOrder; ++i)
+      std::copy_n(&local[i * kOrder], kOrder, rates[i]), rates[i][blocks.kExit] = exit[i];
     const Part climb = until_converged([&] { return blocks.double_the_step(); });
     for (int i = 0; i < kOrder; ++i) {
       for (int j = 0; j < kOrder; ++j) first_[i * kOrder + j] += blocks.gained[i][j];

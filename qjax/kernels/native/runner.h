@@ -20,15 +20,13 @@ class Runner {
   int64_t bytes() const { return 4 * sizeof(Instruction) * program_.instructions.size(); }
 
   void run(const Batch& batch) const {
-    if (batch.points <= kMostAlone) return run_in<double, 1>(*plain(), batch);
     const auto assembly = form_for(batch);
-    const bool fits_cache = assembly->slots * kWidest * sizeof(Real) <= kCacheBytes;
-    const bool fills_tiles = batch.points >= kWidest * kLanes * (assembly->calls.empty() ? 1 : 2 * usable_cores());
-    fits_cache && fills_tiles ? run_in<Real, kWidest>(*assembly, batch) : run_in<Real, 1>(*assembly, batch);
+    if (batch.points <= kMostAlone) return run_in<double, 1>(*assembly, batch);
+    suits_wide_tiles(*assembly, batch.points) ? run_in<Real, kWidest>(*assembly, batch)
+                                              : run_in<Real, 1>(*assembly, batch);
   }
 
   std::shared_ptr<const Assembly> form_for(const Batch& batch) const {
-    if (batch.points <= kMostAlone) return plain();
     if (batch.points < kWorthSpecialising) return assembled(written_out_, nothing_shared_, true);
     return assembled(specialised_, shared_in(batch), true);
   }
@@ -36,14 +34,22 @@ class Runner {
  private:
   // Specialising takes about as long as running a thousand points.
   static constexpr int kMostAlone = kLanes / 4 + (kLanes < 4), kWorthSpecialising = 1000;
-  // Several vectors an instruction hide the cost of reading it, while the slots stay in the second-level cache.
-  static constexpr int kWidest = 4, kCacheBytes = 1 << 20;
+  static constexpr int kWidest = 8;
+
+  // Several vectors an instruction hide the cost of reading it: a wide tile takes as long as three narrow ones. That
+  // pays even outside the cache. It does nothing for a kernel that stays a call, which wants many tiles to share out.
+  static bool suits_wide_tiles(const Assembly& assembly, int64_t points) {
+    const int64_t bytes = int64_t{assembly.slots} * kWidest * sizeof(Real);
+    if (assembly.calls.empty()) return points > 3 * kLanes && bytes <= 16 << 20;
+    return points >= 2 * usable_cores() * kWidest * kLanes && bytes <= 1 << 20;
+  }
 
   struct Form {
     Shared shared;
     std::shared_ptr<const Assembly> assembly;
   };
 
+  // With the kernels as calls.
   std::shared_ptr<const Assembly> plain() const { return assembled(plain_, nothing_shared_, false); }
 
   std::shared_ptr<const Assembly> assembled(Form& last, const Shared& shared, bool write_out) const {

@@ -10,7 +10,8 @@ namespace qjax {
 // For each entry of each input in turn, its value if all the points share it.
 using Shared = std::vector<std::optional<double>>;
 
-// Runs a call for some points. The numbers of each operand, for all the points, follow those of the last; so for results.
+// Runs a call for some points. The numbers of each operand, for all the points, follow those of the last; so for
+// results.
 template <class Run>
 void run_call(const Call& call, int64_t points, void* operands, void* results, const Run& run) {
   const auto arrays = [points](const std::vector<Call::Shape>& shapes, const std::vector<int64_t>& sizes, void* data) {
@@ -49,11 +50,16 @@ class Specialised {
   void replay(int first, int end) {
     for (int at = first; at < end; ++at) {
       const Instruction it = program_.instructions[at];
-      if (it.op == kConstant) ids_[at] = builder.constant(it.number());
-      else if (it.op == kInput) ids_[at] = shared_[it.c] ? builder.constant(*shared_[it.c]) : builder.append(it);
-      else if (it.op == kCall) call(program_.calls[it.a], &ids_[at + 1]);
-      else if (it.op == kLoop) loop(at), at = it.c;
-      else if (it.is_elementwise()) ids_[at] = builder.apply(it.op, ids_[it.a], ids_[it.b], ids_[it.c]);
+      if (it.op == kConstant)
+        ids_[at] = builder.constant(it.number());
+      else if (it.op == kInput)
+        ids_[at] = shared_[it.c] ? builder.constant(*shared_[it.c]) : builder.append(it);
+      else if (it.op == kCall)
+        call(program_.calls[it.a], &ids_[at + 1]);
+      else if (it.op == kLoop)
+        loop(at), at = it.c;
+      else if (it.is_elementwise())
+        ids_[at] = builder.apply(it.op, ids_[it.a], ids_[it.b], ids_[it.c]);
     }
   }
 

@@ -121,7 +121,8 @@ class Builder {
   int folded(Instruction it) {
     if (!is_constant(it.a) || !is_constant(it.b) || !is_constant(it.c)) return merged(it);
     double value;
-    with_function<double>(it.op, [&](auto f) { value = f(list[it.a].number(), list[it.b].number(), list[it.c].number()); });
+    with_function<double>(it.op,
+                          [&](auto f) { value = f(list[it.a].number(), list[it.b].number(), list[it.c].number()); });
     return constant(value);
   }
 
@@ -196,7 +197,9 @@ struct Term {
   operator Symbol() const { return plus({}); }
 };
 
-inline Symbol applied(Op op, Symbol a, Symbol b = {}, Symbol c = {}) { return Symbol::of(writing->apply(op, a.id, b.id, c.id)); }
+inline Symbol applied(Op op, Symbol a, Symbol b = {}, Symbol c = {}) {
+  return Symbol::of(writing->apply(op, a.id, b.id, c.id));
+}
 inline Term operator*(Symbol a, Symbol b) { return {a, b}; }
 inline Symbol operator+(Symbol a, Symbol b) { return Term{b, Symbol::of(Builder::kOne)}.plus(a); }
 inline Symbol operator+(Symbol a, Term b) { return b.plus(a); }
@@ -243,11 +246,16 @@ void double_while(const GoesOn& goes_on, const Step& step, Spans... state) {
     for (const Span<Symbol>& span : {state...})
       for (int i = 0; i < span.second; ++i) places.push_back(span.first + i);
     Ids ids(places.size());
-    const auto read = [&] { for (size_t i = 0; i < ids.size(); ++i) ids[i] = places[i]->id; };
-    const auto write = [&] { for (size_t i = 0; i < ids.size(); ++i) places[i]->id = ids[i]; };
+    const auto read = [&] {
+      for (size_t i = 0; i < ids.size(); ++i) ids[i] = places[i]->id;
+    };
+    const auto write = [&] {
+      for (size_t i = 0; i < ids.size(); ++i) places[i]->id = ids[i];
+    };
     read();
     writing->repeat(
-        ids, [&] { return write(), int(Symbol((turn < kMostTurns) & goes_on()).id); }, [&] { step(), turn += 1.0, read(); });
+        ids, [&] { return write(), int(Symbol((turn < kMostTurns) & goes_on()).id); },
+        [&] { step(), turn += 1.0, read(); });
     write();
   }
 }

@@ -123,7 +123,8 @@ void share_tiles(int64_t points, int tile_points, int64_t cost, const MakeWorker
       if (start >= tiles) return;
       for (auto worker = make_worker(); start < tiles && !failed; start = next.fetch_add(batch)) {
         check_for_interruption();
-        for (int64_t first = start * tile_points; first < std::min(points, (start + batch) * tile_points); first += tile_points)
+        for (int64_t first = start * tile_points; first < std::min(points, (start + batch) * tile_points);
+             first += tile_points)
           worker(Tile{first, static_cast<int>(std::min<int64_t>(tile_points, points - first))});
       }
     } catch (...) {

@@ -46,7 +46,8 @@ struct Tile {
 
   template <class T>
   void load(const void* array, int64_t count, T* tile, const char* wanted_runs = nullptr) const {
-    if constexpr (kPointsIn<T> == 1) return void(std::copy_n(static_cast<const T*>(array) + first * count, count, tile));
+    if constexpr (kPointsIn<T> == 1)
+      return void(std::copy_n(static_cast<const T*>(array) + first * count, count, tile));
     const int64_t width = count * (sizeof(T) / sizeof(Real));
     const double* rows[kLanes];
     for (int lane = 0; lane < kLanes; ++lane)

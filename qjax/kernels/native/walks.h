@@ -127,7 +127,7 @@ class Walker {
   template <bool kCounts>
   void between_neighbours(double weight) {
     const int64_t vectors = vectors_;
-    const Real *__restrict stays = step_.data(), *__restrict falls = stays + vectors, *__restrict rises = falls + vectors;
+    const Real* __restrict stays = step_.data(), * __restrict falls = stays + vectors, * __restrict rises = falls + vectors;
     const Real* __restrict now = now_;
     Real *__restrict next = next_, *__restrict total = total_.data();
     Real below{}, here = now[0];

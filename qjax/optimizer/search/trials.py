@@ -15,7 +15,7 @@ import numpy as np
 
 from qjax import analysis, status
 from qjax.arrays import Process, namespace
-from qjax.kernels import jit_by_kernel
+from qjax.kernels import jit_by_kernel, runs_natively
 from qjax.limits import MAX_LEVEL
 from qjax.optimizer.controls import Numbers, Policies, allowed, to_unit
 from qjax.optimizer.goal import Settings
@@ -178,8 +178,8 @@ class Trials:
     def _in_calls(self, run: Callable[..., Any], problem: Problem, candidates: Candidates, fixed_cut: bool) -> Any:
         """What `run` gives for all the candidates, from calls of one length.
 
-        They are compiled as the descents are, which is quicker, unless they need what only a plain solve does: to see
-        the zeros of a process, to share points among devices, or to raise a cut.
+        Where XLA runs them, they are compiled as the descents are, which is quicker, unless they need what only a plain
+        solve does: to see the zeros of a process, to share points among devices, or to raise a cut.
         """
         has_processes = any(isinstance(value, Process) for part in self.data for value in part.values())
         parts = []
@@ -188,7 +188,7 @@ class Trials:
             wanted = min(max(self.usual, min(_LEVELS_IN_A_CALL // levels, 64), 1), 512 if self.on_cpu else 2**16)
             program = Program(bounded, None, self._fit(bounded, wanted), self.small_job)
             raises_cut = not fixed_cut and self._first_cut(bounded, dict(bounded.bounds))
-            is_plain = has_processes or chosen_devices() or raises_cut
+            is_plain = runs_natively() or has_processes or chosen_devices() or raises_cut
             for rows, padded in padded_calls(group, program.lanes):
                 arguments = (program, self.data.take(candidates.owner[padded]), candidates.policy[padded])
                 parts.append((rows, run(*arguments) if is_plain else run_compiled(run, *arguments)))

@@ -17,8 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
+from qjax.arrays import Arrays
 from qjax.kernels import jit_by_kernel, selected_kernel
 from qjax.optimizer.controls import Policies, from_unit, to_unit
 from qjax.optimizer.outcome import TIE, Outcome, blank_outcome, outcome_of
@@ -27,6 +30,8 @@ from qjax.optimizer.steps.projected import ProjectedState, projected
 from qjax.optimizer.steps.quadratic import Point
 from qjax.optimizer.steps.sqp import SqpState, sqp
 from qjax.run.devices import chosen_devices
+from qjax.run.jobs import Widths, program_of, run_job
+from qjax.run.point_function import without_collections
 from qjax.studies.groups import in_row_order, padded_calls
 
 Positions = Float[Array, "lanes controls"]
@@ -34,6 +39,8 @@ Tree = TypeVar("Tree")
 
 _TASKS_PER_LANE = 64
 _MOST_PROGRAMS = 64
+# Only a progress bar reads this. The solves within a descent have their own limits.
+_NUMBERS_OF_A_DESCENT = 2**17
 # A descent that meets an infinite slope, as that of sqrt at 0, then evaluates this far inside the bounds.
 _INSET = 1e-15
 
@@ -75,6 +82,10 @@ class _Loop(NamedTuple):
 
 def descend(program: Program, data: Data, starts: Policies, plan: Plan) -> Outcome:
     """The best point of a descent from each start, for the problem in the same row of `data`."""
+    if program.small_job and len(starts):
+        job, arrays = _Descent.of(program, data, starts, plan)
+        if program_of(job, arrays):
+            return run_job(job, arrays)
     devices = chosen_devices() or (None,)
     length = program.lanes * _TASKS_PER_LANE
     parts = []
@@ -86,11 +97,50 @@ def descend(program: Program, data: Data, starts: Policies, plan: Plan) -> Outco
     return in_row_order(parts)
 
 
+class _Descent(NamedTuple):
+    """One descent as one point of a job, so that a few of them wait for no compiler.
+
+    The arrays of the job are the leaves of its data, its start and its plan, which have these `shapes` at a point.
+    """
+
+    program: Program
+    tree: PyTreeDef
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, program: Program, data: Data, starts: Policies, plan: Plan) -> tuple["_Descent", Arrays]:
+        leaves, tree = jax.tree.flatten((data.shared, plan, data.varying, starts))
+        count = len(jax.tree.leaves((data.shared, plan)))
+        rows = [np.asarray(leaf, float)[None if place < count else ...] for place, leaf in enumerate(leaves)]
+        shapes = tuple(it.shape[1:] for it in rows)
+        return cls(program, tree, shapes), {str(place): it.reshape(len(it), -1) for place, it in enumerate(rows)}
+
+    def evaluate(self, arrays: Arrays, points: int) -> Outcome:
+        leaves = [row.reshape(shape) for row, shape in zip(arrays.values(), self.shapes, strict=True)]
+        shared, plan, varying, start = self.tree.unflatten(leaves)
+        data = Data(shared, varying).take(None)
+        plan = plan._replace(relaxed=plan.relaxed > 0)
+        problem = self.program.problem
+        stepper = _stepper(self.program)
+        first = _begin(
+            problem, stepper, np.zeros(1, int), to_unit(problem.controls, start[None], problem.known(data), jnp)
+        )
+
+        def advance(state: tuple[_Lanes, Array]) -> tuple[_Lanes, Array]:
+            return _step(problem, stepper, data, start[None], plan, state[0])
+
+        return jax.lax.while_loop(lambda state: ~state[1][0], advance, (first, jnp.zeros(1, bool)))[0].best
+
+    def numbers_per_point(self, widths: Widths) -> int:
+        return _NUMBERS_OF_A_DESCENT
+
+
 def run_compiled(run: Callable[..., Tree], program: Program, *arguments: Any) -> Tree:
     """`run(program, *arguments)` on the default device: in an empty context, its solves are not shared among others."""
     return contextvars.Context().run(_compiled, run, selected_kernel(), program, *arguments)
 
 
+@without_collections()
 def _compiled(run: Callable[..., Tree], kernel: str, program: Program, *arguments: Any) -> Tree:
     return _jit(run, kernel, program, os.environ.get("QJAX_PASS_MEMORY"))(*arguments)
 
@@ -126,18 +176,11 @@ def _xla_has_option(name: str, value: Any) -> bool:
 def run_descents(program: Program, data: Data, starts: Policies, count: int, plan: Plan) -> Outcome:
     """Descend from the first `count` starts."""
     problem = program.problem
-    constraints = len(problem.formulas) - 1
-    stepper = sqp(constraints) if program.optimizer is None else projected(program.optimizer, constraints)
+    stepper = _stepper(program)
     positions = to_unit(problem.controls, starts, problem.known(data), jnp)
 
     def begin(task: Int[Array, " lanes"]) -> _Lanes:
-        return _Lanes(
-            task=task,
-            position=positions[task],
-            inset=jnp.zeros(len(task), bool),
-            state=jax.vmap(stepper.init)(positions[task]),
-            best=blank_outcome(problem, len(task)),
-        )
+        return _begin(problem, stepper, task, positions[task])
 
     def advance(loop: _Loop) -> _Loop:
         lanes, done = _step(problem, stepper, data.take(loop.lanes.task), starts[loop.lanes.task], plan, loop.lanes)
@@ -153,6 +196,23 @@ def run_descents(program: Program, data: Data, starts: Policies, count: int, pla
         begin(jnp.arange(program.lanes)), jnp.asarray(program.lanes, int), blank_outcome(problem, len(starts))
     )
     return jax.lax.while_loop(lambda loop: (loop.lanes.task < count).any(), advance, first).results
+
+
+def _stepper(program: Program) -> optax.GradientTransformationExtraArgs:
+    constraints = len(program.problem.formulas) - 1
+    return sqp(constraints) if program.optimizer is None else projected(program.optimizer, constraints)
+
+
+def _begin(
+    problem: Problem, stepper: optax.GradientTransformationExtraArgs, task: ArrayLike, position: Positions
+) -> _Lanes:
+    return _Lanes(
+        task=jnp.asarray(task),
+        position=position,
+        inset=jnp.zeros(len(position), bool),
+        state=jax.vmap(stepper.init)(position),
+        best=blank_outcome(problem, len(position)),
+    )
 
 
 def _step(
