@@ -120,3 +120,24 @@ def test_several_servers_get_the_orders_that_fit(monkeypatch):
     solution = solve("mean_wait")
     assert erlang_orders(solution._problem.systems[0])[-1] == 3  # 45 phases, and 140 at order 4
     assert solution.status == "not_converged" and np.isnan(solution.measures["mean_wait"])
+
+
+def test_a_traced_time_past_the_longest_counter_is_extrapolated():
+    def vacations(s, p):
+        yield qjax.Transition("arrival", 0.5, n=s.n + 1)
+        if s.away:
+            yield qjax.Transition("return", p.vacation, away=s.n == 0)
+        else:
+            yield qjax.Transition("departure", 1.0, n=s.n - 1, away=s.n == 1)
+
+    model = qjax.Model(
+        "m", parameters={"vacation": qjax.Service()}, start={"n": 0, "away": True}, transitions=vacations
+    )
+
+    def level(time):
+        return qjax.solve(model, "mean_level", vacation=Fixed(time)).measures["mean_level"]
+
+    times = np.array([3.0, 2000.0])
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(level)))(times)
+    assert_allclose(values, 1 + times / 4, rtol=1e-6)
+    assert_allclose(slopes, 1 / 4, rtol=1e-6)

@@ -20,6 +20,7 @@ def nothing_is_extrapolated(monkeypatch):
     monkeypatch.setattr(
         "qjax.analysis.steady.fixed_times.solving.erlang_limit", lambda *_, **__: pytest.fail("inexact")
     )
+    monkeypatch.setattr("qjax.analysis.steady.fixed_times.solving._extrapolated_where_lost", lambda task, exact: exact)
 
 
 def assert_exact(solution, right):
@@ -186,7 +187,7 @@ def test_a_very_rare_event_gets_a_longer_counter():
     assert_exact(qjax.solve(batches, "full", service=Fixed(1)), [stats.poisson.sf(44, 1)])
 
 
-def test_a_point_beyond_the_counter_of_a_traced_call_has_no_answer():
+def test_a_point_beyond_the_counter_of_a_traced_call_has_no_exact_answer():
     queue = model(vacations, "lam", {"n": 0, "away": True}, "service vacation")
     solve = jax.jit(lambda time: qjax.solve(queue, "mean_level", lam=0.5, service="EXS", vacation=Fixed(time)))
     solution = solve(jnp.array([2.0, 1e4]))

@@ -75,14 +75,14 @@ def largest_size(method: Method, work: float) -> int:
 
 
 @jax.custom_batching.custom_vmap
-def _any_point(mask: Array) -> Array:
+def any_point(mask: Array) -> Array:
     """It looks along the axes of `vmap` too, which would otherwise run both branches of a `cond`."""
     return mask.any()
 
 
-@_any_point.def_vmap
+@any_point.def_vmap
 def _any_mapped_point(axis_size: int, in_batched: list[bool], mask: Array) -> tuple[Array, bool]:
-    return _any_point(mask), False
+    return any_point(mask), False
 
 
 def _with_traced_pace(method: Method, pace: ByPoint, task: Task) -> Outcome:
@@ -94,7 +94,7 @@ def _with_traced_pace(method: Method, pace: ByPoint, task: Task) -> Outcome:
 
     if not others:
         return solve(first, task.arrays)
-    needs_more = _any_point((pace > tick_rates(first)[0]) & (pace <= tick_rates(others[0])[0]))
+    needs_more = any_point((pace > tick_rates(first)[0]) & (pace <= tick_rates(others[0])[0]))
     # Without the checkpoint, a gradient would keep room for all that the longer counter computes.
     longer = jax.checkpoint(functools.partial(solve, others[0]))
     return jax.lax.cond(needs_more, longer, functools.partial(solve, first), task.arrays)
@@ -105,10 +105,13 @@ def _affordable_sizes(method: Method, task: Task) -> list[int]:
     return [size for size in fitting if size <= USUAL_SIZE or method.work(size) * task.points <= MOST_WORK]
 
 
-def known_to_be_out_of_reach(method: Method, task: Task) -> Rows:
-    """The points whose rates can be seen, before any is solved, to be too fast for the longest counter."""
+def known_to_be_out_of_reach(method: Method, task: Task) -> Rows | None:
+    """The points whose rates can be seen, before any is solved, to be too fast for the longest counter.
+
+    None if the rates are traced.
+    """
     pace = _fastest_pace(method, task)
-    return np.flatnonzero([] if is_traced(pace) else pace > tick_rates(_affordable_sizes(method, task)[-1])[0])
+    return None if is_traced(pace) else np.flatnonzero(pace > tick_rates(_affordable_sizes(method, task)[-1])[0])
 
 
 def solve_exactly(method: Method, task: Task) -> Outcome:

@@ -15,6 +15,7 @@ from qjax.analysis.steady.fixed_times.erlang_limit import erlang_limit, largest_
 from qjax.analysis.steady.fixed_times.exact import (
     TOLERANCE,
     Method,
+    any_point,
     known_to_be_out_of_reach,
     solve_exactly,
 )
@@ -115,11 +116,26 @@ def _by_method(method: Method, task: Task) -> Outcome:
     except InputError:  # past a limit, or a law that it does not offer. Any other cause is met again.
         return erlang_limit(task)
     if is_abstract(task.arrays, task.array):
-        rows = known_to_be_out_of_reach(method, task)
+        if (rows := known_to_be_out_of_reach(method, task)) is None:
+            return _extrapolated_where_lost(task, found)
     else:
         # One whose error is small has missed only an entry of the call's array, or lies too near instability.
         rows = np.flatnonzero((seen(found.code) == NOT_CONVERGED) & ~(seen(found.error) <= TOLERANCE))
     return task.redone(rows, erlang_limit, found) if len(rows) else found
+
+
+def _extrapolated_where_lost(task: Task, exact: Outcome) -> Outcome:
+    """For rates that cannot be seen. The extrapolation is traced, but runs only if some point needs it."""
+    is_lost = (exact.code == NOT_CONVERGED) & ~(exact.error <= TOLERANCE)
+
+    def extrapolated(arrays: Arrays, exact: Outcome) -> Outcome:
+        def chosen(limit: Array, kept: Array) -> Array:
+            return jnp.where(is_lost.reshape(-1, *[1] * (kept.ndim - 1)), limit, kept)
+
+        return jax.tree.map(chosen, erlang_limit(task._replace(arrays={**task.arrays, **arrays})), exact)
+
+    traced = {name: values for name, values in task.arrays.items() if is_traced(values)}
+    return jax.lax.cond(any_point(is_lost), extrapolated, lambda _, exact: exact, traced, exact)
 
 
 def _where_stable(task: Task, verdict: Outcome) -> Outcome:
