@@ -69,12 +69,12 @@ def time_whole_solve(order: int) -> dict[str, Time]:
         for point in range(LOOPED_POINTS)
     ]
     waits = found["native"]["mean_wait"]
-    times[ONE_CALL] = timed(lambda: [float(qjax.solve(model, **it).measures["mean_wait"]) for it in scalars], 3, waits)
+    times[ONE_CALL] = timed(lambda: [float(qjax.solve(model, **it).measures["mean_wait"]) for it in scalars], 9, waits)
     if peers.most_queue:
         down, local, up = (block[:LOOPED_POINTS] for block in blocks(order).values())
         levels = [qjax.Level(local=local + down, up=up), qjax.Level(down=down, local=local, up=up)]
         level_zero = qjax.solve_qbd(levels, "p_empty").state_probabilities(0)
-        times[PEER] = timed(lambda: peers.most_queue_level_zero(down, local, up), 3, level_zero)
+        times[PEER] = timed(lambda: peers.most_queue_level_zero(down, local, up), 9, level_zero)
     return times
 
 
@@ -94,7 +94,8 @@ def main() -> None:
 
     print_table("Microseconds a point", [heading, *(row(name, "microseconds") for name in names)])
     print_table(
-        "Seconds to compile", [heading, *(row(name, "compiling") for name in names if name not in (LOOP, PEER))]
+        "Seconds more for the first call",
+        [heading, *(row(name, "compiling") for name in names if name not in (LOOP, PEER))],
     )
     print_table(
         "Times faster",
@@ -103,7 +104,7 @@ def main() -> None:
             speed_up("whole native solve of a batch, against QBDSolver", WHOLE, PEER),
             ["target", 1000, 150, 70, 14, ""],
             speed_up("one plain call with scalars, against QBDSolver", ONE_CALL, PEER),
-            ["target", 1.5, 1.5, 1.5, 1.5, ""],
+            ["target", 2, 2, 2, 2, ""],
             speed_up("native G and R, against plain JAX", NATIVE, PLAIN),
             ["target", 25, 30, 20, 15, ""],
             speed_up("native G and R, against logarithmic_reduction_g's G", NATIVE, LOOP),

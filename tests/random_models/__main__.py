@@ -2,6 +2,7 @@
 
 import argparse
 import collections
+import signal
 import sys
 
 import jax
@@ -16,23 +17,42 @@ parser = argparse.ArgumentParser(prog="python -m random_models", description=__d
 parser.add_argument("first", type=int, help="the first seed")
 parser.add_argument("count", type=int, help="the number of models")
 parser.add_argument("--no-gradient", action="store_true", help="leave out the gradient, which is most of the cost")
+parser.add_argument("--seconds", type=int, default=0, help="give up on a model after so long, and count it apart")
 parser.add_argument("--show", action="store_true", help="print each model")
 arguments = parser.parse_args()
 
+
+class OutOfTime(BaseException):
+    pass
+
+
+def give_up(*_):
+    raise OutOfTime
+
+
+if arguments.seconds:
+    signal.signal(signal.SIGALRM, give_up)
 outcomes = collections.Counter()
 for seed in range(arguments.first, arguments.first + arguments.count):
     written = random_model(seed)
     if arguments.show:
         print(written.source, written.params)
     try:
+        if arguments.seconds:
+            signal.alarm(arguments.seconds)
         if has_plain_rates(written):
             check_structure(written)
         outcomes[check_solution(written, not arguments.no_gradient)] += 1
     except Exception as error:
         outcomes["fail"] += 1
         print(f"seed {seed}: {type(error).__name__}: {error}", flush=True)
+    except OutOfTime:
+        outcomes["out of time"] += 1
     except KeyboardInterrupt:
         break
+    finally:
+        if arguments.seconds:
+            signal.alarm(0)
     if seed % MODELS_KEPT == 0:
         jax.clear_caches()
 counts = ", ".join(f"{count} {outcome}" for outcome, count in outcomes.most_common())

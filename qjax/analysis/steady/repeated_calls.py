@@ -15,6 +15,7 @@ from qjax.calls.binding import Call
 from qjax.calls.unit_processes import is_immutable
 from qjax.calls.validity import VALID
 from qjax.language import Model
+from qjax.limits import LARGEST_VALUE
 from qjax.plan.formulas import Request
 from qjax.plan.problem import Problem
 from qjax.tables.points import Points
@@ -33,7 +34,7 @@ class RepeatedCall:
 
     def __init__(self, model: Model, measures: object, bounds: object, params: Mapping[str, object]) -> None:
         reals = _real_parameters(version := model.version())
-        self.numbers = {name: it for name, it in params.items() if name in reals and type(it) in _NUMBERS}
+        self.numbers = {name: it for name, it in params.items() if name in reals and _is_ordinary(it)}
         others = tuple([(name, type(it), it) for name, it in params.items() if name not in self.numbers])
         names = tuple(measures) if type(measures) is list else measures
         is_plain = bounds is None and all(_is_plain(it) for _, _, it in others) and _is_plain(names)
@@ -58,6 +59,10 @@ class RepeatedCall:
         # With VALID, some rates were worked out from others.
         if self._first is not None and call.is_plain_scalar and VALID not in read.problem.parts[0]:
             self._first[:] = [read]
+
+
+def _is_ordinary(value: object) -> bool:
+    return isinstance(value, float) or (type(value) is int and abs(value) <= LARGEST_VALUE)
 
 
 def _is_plain(value: object) -> bool:

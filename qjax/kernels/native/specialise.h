@@ -98,7 +98,7 @@ class Specialised {
 
   // The most instructions that it is worth writing in place of a call.
   int64_t allowance(const Call& call) const {
-    if (call.is_complex || call.operation == "transform") return 0;
+    if (call.is_complex || call.operation == "transform" || builder.size() > 4 * kMostWritten) return 0;
     if (call.operation == "product") return kMostWritten;
     if (!write_out_) return 0;
     if (is_on_a_chain(call.operation)) return call.results < kMostWritten / 16 ? kMostWritten : 0;
