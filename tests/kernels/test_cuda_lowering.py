@@ -39,6 +39,7 @@ def test_the_optimisers_loop_lowers(monkeypatch):
         return compiled(run, kernel, machine, *arguments)
 
     compiled = descent._compiled
+    monkeypatch.setattr(descent, "program_of", lambda *_: None)  # as on a card
     monkeypatch.setattr(descent, "_compiled", stop_at_the_loop)
     goal = {"minimize": "mean_wait + eta", "subject_to": ["p_slow >= 0.1"], "over": {"eta": [0.1, 2], "N": [1, 4]}}
     with pytest.raises(Reached) as reached:

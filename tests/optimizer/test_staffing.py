@@ -54,7 +54,8 @@ def test_a_range_of_a_million_agents_is_solved_with_low_bounds():
 
 
 def test_the_fewest_agents_for_a_share_who_abandon():
-    lam, most = np.array([8.0, 8, 30]), np.array([0.01, 0.6, 0.2])
+    # A share of 0.2 would tie with that of 24 agents, who are never idle, and rounding would decide.
+    lam, most = np.array([8.0, 8, 30]), np.array([0.01, 0.6, 0.21])
     goal = {"minimize": "c", "subject_to": "p_abandon <= most", "over": {"c": (1, 32)}, "measures": []}
     found = qjax.optimize("erlang_a", **goal, lam=lam, mu=1, gamma=0.02, most=most)
     shares = np.array([[0.02 * erlang_a_queue(rate, 1, c, 0.02) / rate for c in range(1, 33)] for rate in lam])

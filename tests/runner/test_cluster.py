@@ -61,7 +61,11 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_table(cluster, tmp_path, 
     np.testing.assert_allclose(local["mean_in_system"], load / (1 - load), rtol=1e-10)
 
     def listen_for_compilations():
+        from qjax.run import point_function
+
         worker_log = sys.modules["__main__"].compilations = []
+        lower = point_function.lower
+        point_function.lower = lambda jaxpr: worker_log.append("program") or lower(jaxpr)
         jax.monitoring.register_event_duration_secs_listener(
             lambda event, *_, **details: event.endswith("jaxpr_to_mlir_module_duration") and worker_log.append(details)
         )
