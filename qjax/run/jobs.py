@@ -1,10 +1,9 @@
 """Running a function of a batch on any number of points: as a program on a CPU, and otherwise by XLA."""
 
 import functools
-import itertools
 import math
-from collections.abc import Callable, Collection, Hashable, Iterator
-from typing import NamedTuple, Protocol, TypeVar
+from collections.abc import Collection, Hashable
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
@@ -27,10 +26,6 @@ Widths = tuple[tuple[str, int], ...]
 
 # A point with more working numbers than this is not even traced for a program, which would be too long.
 MOST_NUMBERS = 2**21
-# Up to so many, one point is solved too soon to need an ear for Ctrl-C.
-FEW_NUMBERS = 2**16
-# After so many calls with scalars, more are likely to follow, and to repay the compilation of a `_splitter`.
-CALLS_OF_A_LOOP = 16
 
 
 class Job(Hashable, Protocol[Results]):
@@ -49,8 +44,6 @@ class _Lowered(NamedTuple):
     function: PointFunction
     program: Program
     tree: PyTreeDef
-    plain_calls: Iterator[int]
-    split: Callable[[np.ndarray], list[Array]]
 
 
 def widths_of(arrays: Arrays) -> Widths:
@@ -71,31 +64,45 @@ def run_job(job: Job[Results], arrays: Arrays, grouped_by: Collection[str] = ())
         return _by_xla((job, chosen_devices()), arrays)
     with place_for(math.prod(batch), lambda: numbers_of(job, widths)):
         if lowered := _lowered_here(job, widths):
-            return lowered.tree.unflatten(_run_plain(lowered, arrays, batch, grouped_by))
+            places = [place for place, name in enumerate(arrays) if name in grouped_by]
+            operands = [np.asarray(it) for it in arrays.values()]
+            return lowered.tree.unflatten(run_in_lanes(selected_kernel(), lowered.function, operands, batch, places))
         numbers = numbers_of(job, widths)
         return run_call(functools.partial(_by_xla, (job, chosen_devices())), arrays, numbers)
 
 
-def _run_plain(lowered: _Lowered, arrays: Arrays, batch: tuple[int, ...], grouped_by: Collection[str]) -> list:
-    function, program, _, plain_calls, split = lowered
-    if batch or function.numbers > FEW_NUMBERS or not arrays or next(plain_calls) < CALLS_OF_A_LOOP:
-        places = [place for place, name in enumerate(arrays) if name in grouped_by]
-        return run_in_lanes(selected_kernel(), function, [np.asarray(it) for it in arrays.values()], batch, places)
-    numbers = native.run_point(
-        selected_kernel(), program.encoded, np.concatenate(list(arrays.values())), len(program.outputs)
-    )
-    return split(numbers)
+class PointSolver:
+    """A job at one point, with the least overhead, for a long loop of calls. Ctrl-C waits for it, so it is small."""
 
+    MOST_NUMBERS = 2**16
 
-@functools.lru_cache(maxsize=256)
-def _splitter(types: tuple[jax.ShapeDtypeStruct, ...]) -> Callable[[np.ndarray], list[Array]]:
-    """One compiled call makes many JAX scalars ten times faster than `device_put` does."""
+    def __init__(self, lowered: _Lowered) -> None:
+        self._encoded = lowered.program.encoded
+        self._size = len(lowered.program.outputs)
+        self._tree = lowered.tree
+        types = lowered.function.outputs
+        starts = np.cumsum([0, *lowered.program.output_widths])[:-1]
+        self.places = lowered.tree.unflatten(starts.tolist())  # where each result starts among the numbers
 
-    def split_results(numbers: Array) -> list[Array]:
-        parts = jax.lax.split(numbers, [it.size for it in types])
-        return [part.reshape(it.shape).astype(it.dtype) for part, it in zip(parts, types, strict=True)]
+        def split_results(numbers: Array) -> list[Array]:
+            parts = jax.lax.split(numbers, [it.size for it in types])
+            return [part.reshape(it.shape).astype(it.dtype) for part, it in zip(parts, types, strict=True)]
 
-    return jax.jit(split_results)
+        self._split = jax.jit(split_results)
+
+    @classmethod
+    def of(cls, job: Job[Results], arrays: Arrays) -> "PointSolver | None":
+        lowered = _lowered_here(job, widths_of(arrays))
+        return cls(lowered) if lowered and lowered.function.numbers <= cls.MOST_NUMBERS else None
+
+    def run(self, inputs: np.ndarray) -> np.ndarray | None:
+        """From the arrays of the point, laid end to end, to its results likewise. None if programs do not run now."""
+        check_runtime()
+        return native.run_point(selected_kernel(), self._encoded, inputs, self._size) if runs_natively() else None
+
+    def as_tree(self, numbers: np.ndarray) -> Any:
+        """One compiled call makes many JAX scalars ten times faster than `device_put` does."""
+        return self._tree.unflatten(self._split(numbers))
 
 
 def program_of(job: Job[Results], arrays: Arrays) -> Program | None:
@@ -125,8 +132,7 @@ def _lowered(job: Job[Results], widths: Widths) -> _Lowered | None:
     function = PointFunction(lambda: jaxpr, inputs, types_of(jaxpr.out_avals), numbers)
     if function.program is None:
         return None
-    split = _splitter(tuple(function.outputs))
-    return _Lowered(function, function.program, jax.tree.structure(shapes), itertools.count(), split)
+    return _Lowered(function, function.program, jax.tree.structure(shapes))
 
 
 def numbers_of(job: Job[Results], widths: Widths) -> int:

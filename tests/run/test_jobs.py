@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import qjax
 from qjax.analysis.steady.plan import plan_requests
+from qjax.analysis.steady.repeated_calls import CALLS_OF_A_LOOP
 from qjax.calls.binding import bind
 from qjax.kernels import native, selected_kernel
 from qjax.plan.formulas import Request
@@ -114,7 +115,10 @@ def test_a_batch_is_grouped_by_its_threshold(monkeypatch):
     assert_allclose(found, np.r_[np.tile([0.5, 0.1], 1500), 1 / 66, np.nan, np.nan])
 
 
-def test_a_loop_of_scalar_calls_gives_each_its_own_answer_and_its_own_error():
+def test_a_loop_of_scalar_calls_gives_each_its_own_answer_and_its_own_error(monkeypatch):
+    for _ in range(CALLS_OF_A_LOOP):
+        qjax.solve("mmc", "mean_sojourn", lam=0.1, mu=3.0, c=1)
+    monkeypatch.setattr("qjax.analysis.steady.solving.bind", None)
     solutions = [qjax.solve("mmc", "mean_sojourn", lam=lam, mu=1, c=1) for lam in (0.5, 0.75, 2)]
     assert_allclose([it.measures["mean_sojourn"] for it in solutions], [2, 4, np.nan])
     assert [(str(it.status), type(it.status.code)) for it in solutions[1:]] == [
@@ -122,9 +126,22 @@ def test_a_loop_of_scalar_calls_gives_each_its_own_answer_and_its_own_error():
         ("unstable", type(jnp.zeros(()))),
     ]
     assert_allclose([it.level_pmf(0) for it in solutions[:2]], [0.5, 0.25])
+    monkeypatch.undo()
     with pytest.raises(qjax.InputError, match="lam"):
         qjax.solve("mmc", "mean_sojourn", lam=-1.0, mu=1, c=1)
     assert_allclose(qjax.solve("mmc", "mean_sojourn", lam=1.0, mu=1, c=2).measures["mean_sojourn"], 4 / 3)
+
+
+def test_a_loop_follows_a_change_of_the_model_and_raises_a_cut():
+    price = [1.0]
+    model = single_server(cost=qjax.Formula(lambda m, p: price[0] * m.wait_tail(1)))
+    for price[0] in (1.0, 2.0):
+        costs = [sojourn(0.5, 1.0, model, "cost") for _ in range(CALLS_OF_A_LOOP + 2)]
+        assert_allclose(costs, price[0] * np.exp(-0.5) / 2, atol=1e-7)
+    # With gamma = mu, the number present is Poisson.
+    loads = [*np.linspace(1, 2, CALLS_OF_A_LOOP + 2), 900.0]
+    found = [qjax.solve("erlang_a", ["mean_in_system", "wait_tail(2)"], lam=lam, mu=1, gamma=1, c=2) for lam in loads]
+    assert_allclose([it.measures["mean_in_system"] for it in found], loads, rtol=1e-8)
 
 
 def test_each_stage_prints():

@@ -1,74 +1,109 @@
 """A short path for a loop of plain calls with scalars, as SciPy or a swarm search makes.
 
-Calls that differ only in their real numbers have one structure. So the keywords are read for the first of them, and
-each later one puts its own numbers in their places.
+Calls that differ only in their real numbers have one structure, and so one plan and one program. After a few, the
+keywords are no longer read: each call puts its numbers in their places among the program's inputs, and runs it.
 """
 
 import functools
 from collections.abc import Hashable, Mapping
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
+from qjax.analysis.steady.fixed_times import has_fixed_times
+from qjax.analysis.steady.plan import arguments_as_data, plan_requests
+from qjax.analysis.steady.solution import Solution
 from qjax.arrays import Process
-from qjax.calls.binding import Call
 from qjax.calls.unit_processes import is_immutable
 from qjax.calls.validity import VALID
 from qjax.language import Model
 from qjax.limits import LARGEST_VALUE
 from qjax.plan.formulas import Request
 from qjax.plan.problem import Problem
+from qjax.run.jobs import PointSolver, widths_of
+from qjax.status import OK, UNSTABLE, Status
 from qjax.tables.points import Points
 
-_NUMBERS = (float, np.float64, int, np.int64)
+# After so many calls, more are likely to follow and to repay the set-up, which has one small compilation.
+CALLS_OF_A_LOOP = 16
 
 
-class ReadCall(NamedTuple):
-    problem: Problem
-    requests: Mapping[str, Request]
-    points: Points
+class _ShortPath:
+    """Made from one call of the loop."""
+
+    def __init__(self, problem: Problem, requests: Mapping[str, Request], points: Points) -> None:
+        self._systems = problem.systems
+        self._arrays = arrays = problem.parts[0]
+        self._names = tuple(requests)
+        self._points = points
+        stripped, arguments = arguments_as_data(self._systems[0], tuple(requests.values()), widths_of(arrays))
+        inputs = {**arrays, **arguments}
+        self._solver = PointSolver.of(plan_requests(self._systems[0], stripped, widths_of(arrays), True), inputs)
+        self._inputs = np.concatenate(list(inputs.values()))
+        self._places = dict(zip(inputs, np.cumsum([0, *map(len, inputs.values())]).tolist(), strict=False))
+
+    def solve(self, numbers: Mapping[str, float]) -> Solution | None:
+        """None where the long path must say what is invalid, or raise a cut."""
+        if self._solver is None:
+            return None
+        inputs = self._inputs.copy()
+        arrays = dict(self._arrays)
+        for name, number in numbers.items():
+            place = self._places[name]
+            inputs[place] = number
+            arrays[name] = inputs[place : place + 1]
+        results = self._solver.run(inputs)
+        if results is None or results[self._solver.places.code] not in (OK, UNSTABLE):
+            return None
+        found = self._solver.as_tree(results)
+        first = self._points
+        points = Points(first.glossary, first.names, tuple([arrays[name][..., 0] for name in first.names]))
+        measures = dict(zip(self._names, found.values, strict=True))
+        return Solution(measures, Status(found.code), Problem(self._systems, (arrays,)), found.error_bound, points)
+
+
+@dataclass
+class _Loop:
+    calls: int = 0
+    short_path: _ShortPath | None = None
 
 
 class RepeatedCall:
-    """One call, among those that are like it. `numbers` are its real parameters."""
+    """One call, among those that are like it."""
 
     def __init__(self, model: Model, measures: object, bounds: object, params: Mapping[str, object]) -> None:
-        reals = _real_parameters(version := model.version())
-        self.numbers = {name: it for name, it in params.items() if name in reals and _is_ordinary(it)}
-        others = tuple([(name, type(it), it) for name, it in params.items() if name not in self.numbers])
+        version = model.version()
+        reals = _real_parameters(version)
+        self._numbers: dict[str, float] = {}
+        others = []
+        for name, value in params.items():
+            if name in reals and (isinstance(value, float) or (type(value) is int and abs(value) <= LARGEST_VALUE)):
+                self._numbers[name] = value
+            else:
+                others.append((name, type(value), value))
         names = tuple(measures) if type(measures) is list else measures
-        is_plain = bounds is None and all(_is_plain(it) for _, _, it in others) and _is_plain(names)
-        self._first = _first_of(version, names, others, tuple(self.numbers)) if is_plain else None
+        is_plain = bounds is None and _is_plain(names) and all(_is_plain(value) for _, _, value in others)
+        self._loop = _loop_of(version, names, tuple(others), tuple(self._numbers)) if is_plain else _Loop()
 
-    def recall(self) -> ReadCall | None:
-        """The numbers are not checked here. A solve gives the status `invalid` for one that is out of range."""
-        if not self._first:
-            return None
-        problem, requests, points = self._first[0]
-        own = {name: np.array([number], float) for name, number in self.numbers.items()}
-        values = tuple(
-            [own[name][..., 0] if name in own else it for name, it in zip(points.names, points.values, strict=True)]
-        )
-        return ReadCall(
-            Problem(problem.systems, ({**problem.parts[0], **own},)),
-            requests,
-            Points(points.glossary, points.names, values),
-        )
+    def solve(self) -> Solution | None:
+        """None if the call must take the long path."""
+        return self._loop.short_path.solve(self._numbers) if self._loop.short_path else None
 
-    def remember(self, call: Call, read: ReadCall) -> None:
+    def note(self, problem: Problem, requests: Mapping[str, Request], points: Points) -> None:
+        """Of a plain call with scalars that took the long path."""
+        self._loop.calls += 1
         # With VALID, some rates were worked out from others.
-        if self._first is not None and call.is_plain_scalar and VALID not in read.problem.parts[0]:
-            self._first[:] = [read]
-
-
-def _is_ordinary(value: object) -> bool:
-    return isinstance(value, float) or (type(value) is int and abs(value) <= LARGEST_VALUE)
+        is_simple = self._numbers and VALID not in problem.parts[0] and not has_fixed_times(problem.systems[0])
+        if self._loop.calls == CALLS_OF_A_LOOP and is_simple:
+            with problem.systems[0].watch.in_use():
+                self._loop.short_path = _ShortPath(problem, requests, points)
 
 
 def _is_plain(value: object) -> bool:
     if type(value) is tuple:
         return all(type(entry) is str for entry in value)
-    return value is None or type(value) in (str, *_NUMBERS) or (isinstance(value, Process) and is_immutable(value))
+    is_scalar = value is None or type(value) in (str, int, float, np.int64, np.float64)
+    return is_scalar or (isinstance(value, Process) and is_immutable(value))
 
 
 @functools.lru_cache(maxsize=128)
@@ -77,6 +112,5 @@ def _real_parameters(model: Model) -> frozenset[str]:
 
 
 @functools.lru_cache(maxsize=256)
-def _first_of(*structure: Hashable) -> list[ReadCall]:
-    """A place for the first call that has this structure."""
-    return []
+def _loop_of(*structure: Hashable) -> _Loop:
+    return _Loop()

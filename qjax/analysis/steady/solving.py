@@ -3,13 +3,10 @@
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from qjax.analysis.steady.evaluation import Request
 from qjax.analysis.steady.fixed_times import numbers_needed, solve_in_the_limit
-from qjax.analysis.steady.repeated_calls import ReadCall, RepeatedCall
+from qjax.analysis.steady.repeated_calls import RepeatedCall
 from qjax.analysis.steady.solution import Solution
-from qjax.arrays import is_traced
 from qjax.calls.binding import bind
 from qjax.calls.named_axes import broadcast_by_name
 from qjax.language import Model
@@ -17,7 +14,7 @@ from qjax.language.measure_names import Offer, parse_request
 from qjax.models import get_model
 from qjax.plan.problem import Problem, problem_for
 from qjax.plan.system import refuse_negative_rate
-from qjax.status import INVALID, Status
+from qjax.status import Status
 from qjax.tables.points import Glossary, Points, points_of_call
 
 Names = Iterable[str] | str | None
@@ -49,17 +46,17 @@ def solve(
     """
     model = get_model(model)
     repeated = RepeatedCall(model, measures, bounds, params)
-    if read := repeated.recall():
-        solution = solve_problem(*read)
-        if not is_traced(solution.status.code) and np.asarray(solution.status.code) != INVALID:
-            return solution  # otherwise the keywords are read again, to say what is wrong
+    if (solution := repeated.solve()) is not None:
+        return solution
     requests = requests_for(model.offers, measures, model.name)
     plain, axes = broadcast_by_name(model, params)
     call = bind(model, plain, bounds)
-    read = ReadCall(problem_for(model, call), requests, points_of_call(model, plain, call, axes))
-    solution = solve_problem(*read)
-    refuse_negative_rate(read.problem.systems[0], call, solution.status.code)
-    repeated.remember(call, read)
+    problem = problem_for(model, call)
+    points = points_of_call(model, plain, call, axes)
+    solution = solve_problem(problem, requests, points)
+    refuse_negative_rate(problem.systems[0], call, solution.status.code)
+    if call.is_plain_scalar:
+        repeated.note(problem, requests, points)
     return solution
 
 
