@@ -186,6 +186,10 @@ def _dot(w: Writer, a: Value, b: Value, dimension_numbers: tuple[tuple[Axes, Axe
     return _sum(w, terms, axes=range(len(shape) - len(summed[0]), len(shape)))  # type: ignore[return-value]
 
 
+def _sum_of_truth_values(*_: object, **__: object) -> Real:
+    raise NotLowerable("a sum that is a truth value")
+
+
 _SAME_NAME = "sqrt floor ceil expm1 log log1p sin cos tanh"
 _OTHER_NAME = {"max": Op.MAXIMUM, "min": Op.MINIMUM, "lt": Op.LESS, "le": Op.LESS_EQUAL, "eq": Op.EQUAL}
 _OTHER_NAME |= {"ne": Op.NOT_EQUAL, "atan": Op.ARCTAN, "pow": Op.POWER, "rem": Op.FMOD}
@@ -236,5 +240,6 @@ LOGICAL_RULES: dict[str, Rule] = {
     "not": lambda w, a: w.apply(Op.EQUAL, a, ZERO),
     "reduce_and": _reduction(Op.SCALE, 1),
     "reduce_or": _reduction(Op.LOGICAL_OR, 0),
+    **dict.fromkeys(["dot_general", "scatter-add"], _sum_of_truth_values),
 }
 INTEGER_RULES: dict[str, Rule] = {"div": lambda w, a, b: w.apply(Op.TRUNC, w.apply(Op.DIVIDE, a, b))}

@@ -18,6 +18,8 @@ Types = Sequence[jax.ShapeDtypeStruct]
 
 # A scan that reads or writes arrays is written out turn by turn, up to so many equations in all.
 MOST_UNROLLED = 5_000
+# Shorter numbers round or overflow where doubles do not.
+_TYPES = {"bool", "int32", "int64", "uint32", "float64", "complex128"}
 # The primitives that only hold a jaxpr, and the parameter in which they hold it.
 _WRAPPERS = {"jit": "jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr", "closed_call": "call_jaxpr"}
 _WRAPPERS |= {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
@@ -52,7 +54,8 @@ def _apply(w: Writer, function: ClosedJaxpr | Jaxpr, operands: Values) -> list[V
     for equation in _needed(jaxpr):
         try:
             results = _equation(w, equation, [read(atom) for atom in equation.invars])
-        except (TypeError, KeyError) as error:  # the parameters of primitives change between releases of JAX
+        # A rule may meet a form that it was not written for, as primitives change between releases of JAX.
+        except (TypeError, ValueError, AttributeError, LookupError) as error:
             raise NotLowerable(f"this form of {equation.primitive.name}") from error
         values.update(zip(equation.outvars, results if isinstance(results, list) else [results], strict=True))
     return [read(atom) for atom in jaxpr.outvars]
@@ -87,7 +90,7 @@ def _equation(w: Writer, equation: JaxprEqn, operands: Values) -> Value | list[V
 
 def _type_of(atom: Var | Literal) -> np.dtype:
     dtype = getattr(atom.aval, "dtype", None)
-    if not isinstance(dtype, np.dtype) or (dtype.kind not in "biu" and dtype not in (np.float64, np.complex128)):
+    if not isinstance(dtype, np.dtype) or dtype.name not in _TYPES:
         raise NotLowerable(f"numbers of the type {dtype}")
     return dtype
 

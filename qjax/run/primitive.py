@@ -26,10 +26,11 @@ Shape = tuple[int, ...]
 
 
 class _Linear(NamedTuple):
-    """The function is `base.tangent(moving)`."""
+    """The function is `base.tangent(moving)` or, if some outputs are `wanted`, `base.cotangent(moving, wanted)`."""
 
     base: PointFunction
     moving: Places
+    wanted: Places = ()
 
 
 _solve = Primitive("qjax_program")
@@ -112,21 +113,26 @@ def _jvp(
 
 
 def _transpose(
-    cotangents: Sequence[Array], *operands: Array, batch: Shape, linear: _Linear | None, **_: object
+    cotangents: Sequence[Array], *operands: Array, batch: Shape, linear: _Linear, **_: object
 ) -> list[Array | None]:
-    if linear is None:
-        raise NotImplementedError("Only the tangent of a solve can be transposed. Use jax.vjp.")
-    inputs = operands[: len(linear.base.inputs)]
-    tangents = operands[len(inputs) :]
-    given = {
-        place: it for place, it in zip(linear.base.real_outputs, cotangents, strict=True) if not isinstance(it, ad.Zero)
-    }
-    if not given:
+    """A tangent and a cotangent are each other's transposes."""
+    base, moving, wanted = linear
+    inputs = operands[: len(base.inputs)]
+    if all(isinstance(it, ad.Zero) for it in cotangents):
         return [None] * len(operands)
-    found = map_function(linear.base.cotangent(linear.moving, tuple(given)), [*inputs, *given.values()], batch)
+    if wanted:
+        given = [*inputs, *map(ad.instantiate_zeros, cotangents)]
+        tangents = map_function(base.tangent(moving), given, batch, _Linear(base, moving))
+        found: Sequence[Array] = [tangents[base.real_outputs.index(place)] for place in wanted]
+    else:
+        used = {
+            place: it for place, it in zip(base.real_outputs, cotangents, strict=True) if not isinstance(it, ad.Zero)
+        }
+        pulled = _Linear(base, moving, tuple(used))
+        found = map_function(base.cotangent(moving, pulled.wanted), [*inputs, *used.values()], batch, pulled)
     return [None] * len(inputs) + [
-        _summed_to(it, tangent.aval.shape) if ad.is_undefined_primal(tangent) else None
-        for it, tangent in zip(found, tangents, strict=True)
+        _summed_to(it, operand.aval.shape) if ad.is_undefined_primal(operand) else None
+        for it, operand in zip(found, operands[len(inputs) :], strict=True)
     ]
 
 

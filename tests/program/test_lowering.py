@@ -176,7 +176,15 @@ def test_shared_values_fold_equal_operations_merge_and_unused_ones_go(variant):
 
 @pytest.mark.parametrize(
     "function",
-    [jnp.sort, jax.scipy.special.gammaln, lambda x: x[x[0].astype(int)], jnp.float32, lambda x: x.astype(int) & 3],
+    [
+        jnp.sort,
+        jax.scipy.special.gammaln,
+        lambda x: x[x[0].astype(int)],
+        jnp.float32,
+        lambda x: x.astype(int) & 3,
+        jnp.int8,
+        lambda x: (x > 0) @ (x > 0),
+    ],
 )
 def test_what_the_rules_do_not_know_is_refused(function):
     with pytest.raises(NotLowerable):

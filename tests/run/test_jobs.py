@@ -76,6 +76,8 @@ def test_transformations_compose():
     assert_allclose(slopes[1], -(gap**-2).sum(1, keepdims=True))
     assert_allclose(jax.jacfwd(sojourn)(lam, 1.0), np.diag(gap[0] ** -2))
     assert_allclose(jax.hessian(lambda rates: sojourn(*rates))(np.array([0.5, 1.0])), [[16, -16], [-16, 16]])
+    pull = jax.vjp(sojourn, 0.5, 1.0)[1]
+    assert_allclose(jax.linear_transpose(lambda weight: pull(weight)[1], 1.0)(1.0), [-4])
     assert_allclose(jax.grad(jax.grad(jax.grad(sojourn)))(0.5, 1.0), 96)
 
 
